@@ -1,0 +1,1 @@
+"""The live controller: control law, guard, OPC UA, plan store and history."""

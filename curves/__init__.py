@@ -1,0 +1,1 @@
+"""Flow-to-pressure curves: the value, fitting and selection."""

@@ -1,0 +1,1 @@
+"""Pressure control for drinking water networks."""

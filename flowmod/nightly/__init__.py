@@ -1,0 +1,1 @@
+"""The job that renews a site's plan every night."""

@@ -1,0 +1,1 @@
+"""The physical model: EPANET files in, SI arrays out."""

@@ -1,0 +1,123 @@
+"""One day of a site's network as EPANET runs it."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from epanet import toolkit as en
+from numpy.typing import NDArray
+
+from network.daytime import DAY_S
+from network.hydraulics import Hydraulics
+from network.project import Floats
+from network.settings import System
+
+
+@dataclass(frozen=True)
+class Day:
+    """Arrays have a row per step, and hold the state at its start unless they say otherwise."""
+
+    times_s: tuple[int, ...]
+    junction_ids: tuple[str, ...]
+    weights: Floats
+    customers: NDArray[np.bool_]
+    pressure_m: Floats  # by junction
+    flow_lps: dict[str, Floats]  # by device and meter
+    outlet_m: dict[str, Floats]  # by device
+    lift_m: dict[str, Floats]  # by device
+    link_ids: tuple[str, ...]
+    velocity_ms: Floats  # by link; 0 for all but pipes
+    demand_lps: Floats  # what the customers get
+    leakage_lps: Floats  # through emitters and leaking pipes
+    source_lps: dict[str, Floats]  # by reservoir, out of it; the mean over the step
+    pump_kw: dict[str, Floats]  # by pump that no regulator replaced; the mean over the step
+    tank_level_m: dict[str, Floats]  # by tank, with one more value for the end of the day
+    balanced: NDArray[np.bool_]
+
+    @property
+    def azp_m(self) -> Floats:
+        return self.pressure_m @ self.weights
+
+    @property
+    def lowest_customer_m(self) -> Floats:
+        served = self.pressure_m[:, self.customers] if self.customers.any() else self.pressure_m
+        return np.asarray(served.min(axis=1))
+
+
+def run_day(
+    system: System, setpoints: Mapping[str, Sequence[float] | Floats] | None = None, demand: float = 1.0
+) -> Day:
+    """The day with each device's setpoints by step, or today's operation where there are none."""
+    with Hydraulics(system, demand, today=setpoints is None) as hydraulics:
+        if setpoints is None:
+            return record_day(hydraulics, lambda _: hydraulics.solve(hydraulics.today_m))
+        return record_day(hydraulics, lambda k: hydraulics.solve({n: v[k] for n, v in setpoints.items()}))
+
+
+def record_day(hydraulics: Hydraulics, operate: Callable[[int], Mapping[str, float]]) -> Day:
+    """Run a day. operate(step number) solves each step as it sees fit, and returns the last flows."""
+    project, step_s, count = hydraulics.project, hydraulics.system.step_s, len(hydraulics.junction_ids)
+    node_ids, link_ids = project.node_ids(), project.link_ids()
+    node_types, link_types = project.node_types(), project.link_types()
+    boosters = {device.booster for device in hydraulics.devices.values()}
+    sources = {node_ids[i]: int(i) + 1 for i in np.flatnonzero(node_types == en.RESERVOIR)}
+    tanks = {node_ids[i]: int(i) + 1 for i in np.flatnonzero(node_types == en.TANK)}
+    pumps = {
+        link_ids[i]: int(i) + 1 for i in np.flatnonzero(link_types == en.PUMP) if link_ids[i] not in boosters
+    }
+    junctions = node_types == en.JUNCTION
+
+    steps = DAY_S // step_s
+    day = Day(
+        times_s=tuple(hydraulics.system.times_s),
+        junction_ids=tuple(hydraulics.junction_ids),
+        weights=hydraulics.weights,
+        customers=hydraulics.customers,
+        pressure_m=np.zeros((steps, count)),
+        flow_lps={name: np.zeros(steps) for name in hydraulics.metered},
+        outlet_m={name: np.zeros(steps) for name in hydraulics.devices},
+        lift_m={name: np.zeros(steps) for name in hydraulics.devices},
+        link_ids=tuple(link_ids),
+        velocity_ms=np.zeros((steps, len(link_ids))),
+        demand_lps=np.zeros(steps),
+        leakage_lps=np.zeros(steps),
+        source_lps={name: np.zeros(steps) for name in sources},
+        pump_kw={name: np.zeros(steps) for name in pumps},
+        tank_level_m={name: np.zeros(steps + 1) for name in tanks},
+        balanced=np.zeros(steps, dtype=bool),
+    )
+
+    def record_levels(k: int) -> None:
+        for name, i in tanks.items():
+            bottom_m = en.getnodevalue(project.ph, i, en.ELEVATION)
+            day.tank_level_m[name][k] = en.getnodevalue(project.ph, i, en.HEAD) - bottom_m
+
+    def record(k: int, flows: Mapping[str, float]) -> None:
+        day.pressure_m[k] = hydraulics.pressures_m()
+        day.velocity_ms[k] = project.link_values(en.VELOCITY) * (link_types <= en.PIPE)
+        day.demand_lps[k] = np.maximum(project.node_values(en.DEMANDFLOW)[junctions], 0).sum()
+        lost = project.node_values(en.EMITTERFLOW) + project.node_values(en.LEAKAGEFLOW)
+        day.leakage_lps[k] = lost[junctions].sum()
+        day.balanced[k] = hydraulics.balanced()
+        for name, flow in flows.items():
+            day.flow_lps[name][k] = flow
+        for name in hydraulics.devices:
+            day.outlet_m[name][k] = hydraulics.outlet_pressure_m(name)
+            day.lift_m[name][k] = hydraulics.lift_m(name)
+        record_levels(k)
+
+    hydraulics.start()
+    while hydraulics.time_s < DAY_S:
+        k, within = divmod(hydraulics.time_s, step_s)
+        if within:
+            hydraulics.solve({})
+        else:
+            record(k, operate(k))
+        outflows = {name: -en.getnodevalue(project.ph, i, en.DEMAND) for name, i in sources.items()}
+        powers = {name: en.getlinkvalue(project.ph, i, en.ENERGY) for name, i in pumps.items()}
+        share = hydraulics.advance() / step_s
+        for totals, values in ((day.source_lps, outflows), (day.pump_kw, powers)):
+            for name, value in values.items():
+                totals[name][k] += share * value
+    record_levels(steps)
+    return day

@@ -1,0 +1,23 @@
+"""What can go wrong with a network."""
+
+import difflib
+from collections.abc import Iterable
+
+
+class NetworkError(Exception):
+    """The network file, or what a site says about it, is wrong. Holds one line per problem."""
+
+    exit_status = 2
+
+
+class HydraulicsError(Exception):
+    """EPANET could not solve a network that it had accepted."""
+
+    exit_status = 1
+
+
+def did_you_mean(word: str, known: Iterable[str]) -> str:
+    """A suggestion to append to a message, or nothing where no known word is close."""
+    by_lower_case = {name.lower(): name for name in known}
+    close = difflib.get_close_matches(word.lower(), by_lower_case, n=1)
+    return f' (did you mean "{by_lower_case[close[0]]}"?)' if close else ""

@@ -1,0 +1,166 @@
+"""The keys of a site file that describe the physical system."""
+
+import codecs
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Annotated, ClassVar, Self
+
+from pydantic import BaseModel, ConfigDict, Field, StringConstraints, field_validator, model_validator
+
+from network.daytime import DAY_S, Window
+
+MAX_DEVICES = 200
+
+Id = Annotated[str, StringConstraints(strip_whitespace=True, min_length=1, max_length=64)]
+Factors = Annotated[list[Annotated[float, Field(ge=0)]], Field(min_length=1, max_length=1440)]
+
+
+class Section(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True, coerce_numbers_to_str=True, allow_inf_nan=False)
+
+
+class DemandGroup(Section):
+    nodes: list[Id] = Field(description="The junctions whose demand is scaled.")
+    pattern: Factors = Field(description="Further factors on their demand, spread evenly over 24 h.")
+
+
+class NetworkSettings(Section):
+    inp: Path = Field(description="The EPANET file.")
+    code_page: str = Field("cp1252", description="The encoding of an EPANET file that is not Unicode.")
+    step_minutes: int = Field(15, ge=1, le=1440, description="The length of a step. It must divide the day.")
+    closed: list[Id] = Field([], description="Links that are shut all day.")
+    source_heads_m: dict[Id, float] = Field(
+        {}, description="Replaces a reservoir's base head. Its pattern still applies."
+    )
+    demand_pattern: Factors = Field(
+        [1.0], description="Further factors on all demands, spread evenly over 24 h."
+    )
+    demand_group: list[DemandGroup] = Field([], description="Further factors on some junctions' demands.")
+
+    @field_validator("step_minutes")
+    @classmethod
+    def _divides_the_day(cls, minutes: int) -> int:
+        if DAY_S % (minutes * 60):
+            raise ValueError(f"{minutes} minutes do not divide the day; use 5, 15, 30 or 60, for instance")
+        return minutes
+
+    @field_validator("code_page")
+    @classmethod
+    def _is_an_encoding(cls, name: str) -> str:
+        try:
+            return codecs.lookup(name).name
+        except LookupError:
+            raise ValueError(f'"{name}" is not an encoding; write "cp1250", for instance') from None
+
+
+class BoundaryValve(Section):
+    link: Id = Field(description="The link that opens and shuts on a timetable.")
+    closed: list[Window] = Field(description='When it is shut, such as `["02:00-04:00"]`.')
+
+
+class Meter(Section):
+    kind: ClassVar[str] = "meter"
+
+    name: Id = Field(description="Its name in plans, alarms and reports.")
+    link: Id = Field(description="Its link in the network.")
+    outlet: Id | None = Field(
+        None, description="Flow toward this end of the link is positive. Default: the link's end node."
+    )
+
+
+class Device(Meter):
+    """Holds the pressure at its outlet node, and measures its own flow."""
+
+    today_m: float | None = Field(
+        None, ge=0, description="Today's setpoint. Default: as the network file has it, else wide open."
+    )
+    min_m: float | None = Field(None, ge=0, description="No setpoint is below this.")
+    max_m: float | None = Field(None, ge=0, description="No setpoint is above this.")
+
+    @model_validator(mode="after")
+    def _range_is_in_order(self) -> Self:
+        if self.min_m is not None and self.max_m is not None and self.min_m > self.max_m:
+            raise ValueError(f"min_m ({self.min_m:g}) is above max_m ({self.max_m:g}); swap them")
+        return self
+
+
+class Prv(Device):
+    kind: ClassVar[str] = "prv"
+
+
+class Vsp(Device):
+    kind: ClassVar[str] = "vsp"
+
+    best_flow_lps: float | None = Field(
+        None, gt=0, description="One pump's flow at best efficiency and full speed. Default: the file's pump."
+    )
+    best_head_m: float | None = Field(None, gt=0, description="Its head at that flow.")
+    shutoff_head_m: float | None = Field(None, gt=0, description="Its head at no flow and full speed.")
+    best_efficiency: float | None = Field(None, gt=0, le=1, description="Its best efficiency, as a fraction.")
+    min_efficiency: float | None = Field(
+        None, gt=0, lt=1, description="The least efficiency to run at. Default: no limit."
+    )
+    min_speed: float = Field(0.0, ge=0, description="The least relative speed while it runs.")
+    max_speed: float = Field(1.0, gt=0, le=2, description="The greatest relative speed.")
+    parallel: list[Id] = Field([], description="The file's other pumps in this station, which it replaces.")
+    pumps: int | None = Field(
+        None, ge=1, le=20, description="Like pumps in parallel. Default: one, and one for each in `parallel`."
+    )
+
+    @property
+    def pump_count(self) -> int:
+        return self.pumps or 1 + len(self.parallel)
+
+    @model_validator(mode="after")
+    def _pump_is_possible(self) -> Self:
+        if self.best_head_m and self.shutoff_head_m and self.shutoff_head_m <= self.best_head_m:
+            raise ValueError("shutoff_head_m must be above best_head_m, since head falls as flow rises")
+        if self.min_efficiency and self.best_efficiency and self.min_efficiency >= self.best_efficiency:
+            raise ValueError("min_efficiency must be below best_efficiency")
+        if self.min_speed > self.max_speed:
+            raise ValueError("min_speed is above max_speed; swap them")
+        return self
+
+
+class Leakage(Section):
+    """Dai 2018, eq. 3: a junction leaks lps_per_m * (half the length of its pipes) * pressure ** exponent."""
+
+    lps_per_m: float = Field(gt=0, description="Leakage of one metre of pipe at one metre of pressure.")
+    exponent: float = Field(1.18, ge=0.5, le=2.5, description="The power of pressure that leakage follows.")
+
+
+class Tariff(Section):
+    price_per_kwh: Annotated[list[float], Field(min_length=1, max_length=1440)] | None = Field(
+        None, description="Prices spread evenly over 24 h. Default: the network file's."
+    )
+
+
+class System(Section):
+    """A network and the devices in it."""
+
+    network: NetworkSettings
+    leakage: Leakage | None = None
+    tariff: Tariff = Tariff()
+    boundary_valve: Sequence[BoundaryValve] = []
+    meter: Sequence[Meter] = Field([], max_length=MAX_DEVICES)
+    prv: Sequence[Prv] = Field([], max_length=MAX_DEVICES)
+    vsp: Sequence[Vsp] = Field([], max_length=MAX_DEVICES)
+
+    @property
+    def devices(self) -> list[Prv | Vsp]:
+        return [*self.prv, *self.vsp]
+
+    @property
+    def step_s(self) -> int:
+        return self.network.step_minutes * 60
+
+    @property
+    def times_s(self) -> range:
+        return range(0, DAY_S, self.step_s)
+
+    @model_validator(mode="after")
+    def _names_differ(self) -> Self:
+        names = [point.name for point in (*self.devices, *self.meter)]
+        if twice := sorted({name for name in names if names.count(name) > 1}):
+            raise ValueError(f'two devices or meters are named "{twice[0]}"; give each its own name')
+        return self

@@ -1,0 +1,1 @@
+"""Optimisation problems on a network, and their solvers."""

@@ -1,0 +1,1 @@
+"""The day-ahead pump schedule of a network with tanks."""

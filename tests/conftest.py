@@ -1,0 +1,55 @@
+import json
+import os
+import shutil
+import socket
+import subprocess
+import sys
+from pathlib import Path
+
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+import pytest
+from click.testing import CliRunner
+
+from flowmod.cli import cli as commands
+
+ROOT = Path(__file__).parent.parent
+
+
+@pytest.fixture(scope="session")
+def shared():
+    folder = Path(os.environ.get("FLOWMOD_SHARED", ROOT.parent / "shared")).resolve()
+    if not (folder / "referee.py").exists():
+        reason = "the public networks and referees are absent; set FLOWMOD_SHARED to their folder"
+        pytest.fail(reason) if os.environ.get("CI") else pytest.skip(reason)
+    return folder
+
+
+@pytest.fixture(scope="session")
+def referee(shared):
+    def judge(site, plan=None, demand=1.0, script="referee.py"):
+        arguments = [site, *([plan] if plan else []), *(["--demand", demand] if demand != 1 else [])]
+        command = [sys.executable, "-B", shared / script, *arguments]
+        return json.loads(subprocess.run(list(map(str, command)), capture_output=True, check=True).stdout)
+
+    return judge
+
+
+@pytest.fixture(scope="session")
+def cli():
+    """Run a command in this process. The result has exit_code, stdout and stderr; a traceback is raised."""
+    return lambda *arguments: CliRunner().invoke(commands, list(map(str, arguments)), catch_exceptions=False)
+
+
+@pytest.fixture
+def town(tmp_path):
+    for name in ("town.toml", "town.inp"):
+        shutil.copy(ROOT / "flowmod" / "example" / name, tmp_path)
+    return tmp_path / "town.toml"
+
+
+@pytest.fixture
+def free_port():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        return probe.getsockname()[1]
