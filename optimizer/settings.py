@@ -1,0 +1,76 @@
+"""The keys of a site file that say what to optimise, and within which limits."""
+
+from typing import Annotated, Literal, Self
+
+from pydantic import Field, model_validator
+
+from network.settings import Id, Section, System
+
+ObjectiveName = Literal["azp", "excess_pressure", "leakage", "energy", "energy_cost", "treatment_cost"]
+
+
+class LimitGroup(Section):
+    nodes: list[Id] = Field(min_length=1, description="One junction or several.")
+    min_pressure_m: float | None = Field(
+        None, ge=0, description="Their least pressure, with or without a demand, in place of the general one."
+    )
+    max_pressure_m: float | None = Field(
+        None, gt=0, description="Their greatest pressure, in place of the general one."
+    )
+
+
+class Limits(Section):
+    min_pressure_m: float = Field(ge=0, description="The least pressure at a customer.")
+    max_pressure_m: float | None = Field(None, gt=0, description="The greatest pressure at a customer.")
+    max_velocity_ms: float | None = Field(None, gt=0, description="The greatest velocity in a pipe.")
+    group: list[LimitGroup] = Field([], description="Other limits for some junctions. A later group wins.")
+
+    @model_validator(mode="after")
+    def _in_order(self) -> Self:
+        for limits in (self, *self.group):
+            if (limits.min_pressure_m or 0) > (limits.max_pressure_m or float("inf")):
+                raise ValueError("min_pressure_m is above max_pressure_m; swap them")
+        return self
+
+
+class Objective(Section):
+    minimize: ObjectiveName = Field("azp", description="What to make least.")
+    weights: dict[ObjectiveName, Annotated[float, Field(ge=0)]] = Field(
+        {}, description="Make this weighted sum of the day's objectives least, in place of `minimize`."
+    )
+
+    @property
+    def terms(self) -> dict[str, float]:
+        """The weight of each objective that counts."""
+        return {name: weight for name, weight in self.weights.items() if weight} or {self.minimize: 1.0}
+
+    @model_validator(mode="after")
+    def _one_way_or_the_other(self) -> Self:
+        if self.weights and "minimize" in self.model_fields_set:
+            raise ValueError("both minimize and weights are given; keep one of them")
+        if self.weights and not any(self.weights.values()):
+            raise ValueError("every weight is 0; give at least one objective a weight above 0")
+        return self
+
+
+class Treatment(Section):
+    cost_per_m3: dict[Id, float] = Field({}, description="The cost of water at each source.")
+
+
+class Optimizer(Section):
+    solver: Literal["sqp", "ipopt"] = Field(
+        "sqp", description="`sqp` works on the devices alone and falls back on Ipopt; `ipopt` always uses it."
+    )
+    head_loss: Literal["exact", "qa1", "qa2", "eck"] = Field(
+        "exact", description="The file's own law, or a quadratic fit to it."
+    )
+    flow_range: float = Field(
+        1.0, ge=1, description="A factor on the range of flow over which each pipe's quadratic is fitted."
+    )
+
+
+class Problem(System):
+    limits: Limits
+    objective: Objective = Objective()
+    treatment: Treatment = Treatment()
+    optimizer: Optimizer = Optimizer()
