@@ -1,0 +1,1 @@
+"""The bundled example: Millbeck, an invented town."""
