@@ -21,6 +21,7 @@ from network.text import read_text
 MAX_FILE_MB = 100
 MAX_NODES = 100_000
 LONGEST_LINE = 200  # EPANET reads the rest of a line of over 1,024 bytes as a new row
+KW_PER_HP = 0.7457
 
 Floats = NDArray[np.float64]
 
@@ -35,9 +36,18 @@ class Project:
         self.close = weakref.finalize(self, en.deleteproject, self.ph)
         if self.node_count > MAX_NODES:
             raise NetworkError(f"{path}: {self.node_count:,} nodes, and the limit is {MAX_NODES:,}")
+        self._convert_units()
+        en.setstatusreport(self.ph, en.NO_REPORT)
+
+    def _convert_units(self) -> None:
+        us_customary = en.getflowunits(self.ph) < en.LPS
         en.setflowunits(self.ph, en.LPS)
         en.setoption(self.ph, en.PRESS_UNITS, en.METERS)
-        en.setstatusreport(self.ph, en.NO_REPORT)
+        if us_customary:  # the toolkit would take a pump's horsepower for kilowatts
+            for i in np.flatnonzero(self.link_types() == en.PUMP).tolist():
+                if en.getpumptype(self.ph, i + 1) == en.CONST_HP:
+                    power_hp = en.getlinkvalue(self.ph, i + 1, en.PUMP_POWER)
+                    en.setlinkvalue(self.ph, i + 1, en.PUMP_POWER, power_hp * KW_PER_HP)
 
     def __enter__(self) -> Self:
         return self
