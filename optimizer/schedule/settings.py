@@ -1,0 +1,143 @@
+"""The keys of [schedule]."""
+
+from typing import Annotated, Self
+
+from pydantic import Field, StringConstraints, model_validator
+
+from network.settings import Id, Section
+
+Tag = Annotated[str, StringConstraints(strip_whitespace=True, min_length=1, max_length=4096)]
+
+
+class LinkTags(Section):
+    command: Tag = Field(description="Written: 0 off or shut, 1 on or open, or a relative speed or setting.")
+    running: Tag | None = Field(None, description="Read: true while the pump runs or the valve is open.")
+    remote: Tag | None = Field(None, description="Read: false while an operator has it.")
+
+
+class TankTags(Section):
+    level: Tag = Field(description="Read: the level above the tank's floor, in metres.")
+
+
+class ScheduleTags(Section):
+    active: Tag = Field(
+        description="Written: true while the PLC is to obey the commands, not its own controls."
+    )
+    heartbeat: Tag | None = Field(None, description="Written: a counter for the PLC's watchdog.")
+    alive: Tag | None = Field(None, description="Read: a counter that the PLC advances.")
+
+
+class ScheduledLink(Section):
+    link: Id = Field(description="Its link in the network.")
+    min_run_minutes: int | None = Field(None, ge=0, le=1440, description="Its own shortest run.")
+    min_rest_minutes: int | None = Field(None, ge=0, le=1440, description="Its own shortest rest.")
+    max_starts: int | None = Field(None, ge=0, description="Its own limit on starts per day.")
+    tags: LinkTags | None = None
+
+
+class ScheduledPump(ScheduledLink):
+    min_speed: float | None = Field(
+        None, gt=0, le=2, description="The least relative speed. Giving it says that the pump has a drive."
+    )
+    max_speed: float = Field(1.0, gt=0, le=2, description="The greatest relative speed of its drive.")
+    price_per_kwh: Annotated[list[float], Field(min_length=1, max_length=1440)] | None = Field(
+        None, description="Its own prices, spread evenly over 24 h. Default: the site's tariff."
+    )
+
+    @model_validator(mode="after")
+    def _speeds_fit(self) -> Self:
+        if self.min_speed is None and self.max_speed != 1:
+            raise ValueError("max_speed needs a drive; give min_speed too")
+        if self.min_speed and self.min_speed > self.max_speed:
+            raise ValueError("min_speed is above max_speed; swap them")
+        return self
+
+
+class ScheduledValve(ScheduledLink):
+    settings: list[Annotated[float, Field(gt=0)]] = Field(
+        [],
+        max_length=8,
+        description="For a regulating valve, the settings to choose among: metres, or L/s for an FCV.",
+    )
+
+
+class TankLimits(Section):
+    node: Id = Field(description="The tank in the network.")
+    min_level_m: float | None = Field(None, ge=0, description="A reserve. Default: the file's least level.")
+    max_level_m: float | None = Field(None, gt=0, description="Default: the file's greatest level.")
+    end_level_m: float | None = Field(
+        None, ge=0, description="The least level at the end of the day. Default: the level at its start."
+    )
+    tags: TankTags | None = None
+
+
+class SourceLimits(Section):
+    node: Id = Field(description="The reservoir in the network.")
+    min_m3_per_day: float | None = Field(None, ge=0, description="The least that it must give.")
+    max_m3_per_day: float | None = Field(None, ge=0, description="The most that it may give.")
+    max_change_lps_per_hour: float | None = Field(
+        None, gt=0, description="How far its mean output may differ from one hour to the next."
+    )
+
+    @model_validator(mode="after")
+    def _volumes_are_in_order(self) -> Self:
+        if self.max_m3_per_day is not None and (self.min_m3_per_day or 0) > self.max_m3_per_day:
+            raise ValueError("min_m3_per_day is above max_m3_per_day; swap them")
+        return self
+
+
+class StationLimits(Section):
+    name: Id = Field(description="Its name in messages and reports.")
+    pumps: list[Id] = Field(min_length=1, description="The pumps that share one supply.")
+    max_kw: float = Field(gt=0, description="The most power that they may draw together.")
+
+
+class ScheduleSettings(Section):
+    min_run_minutes: int = Field(0, ge=0, le=1440, description="The shortest run of a pump.")
+    min_rest_minutes: int = Field(0, ge=0, le=1440, description="The shortest rest of a pump.")
+    max_starts: int | None = Field(None, ge=0, description="Starts per pump and day. Default: no limit.")
+    unscheduled: list[Id] = Field([], description="Pumps and valves that keep the network file's controls.")
+    time_limit_s: float = Field(240, gt=0, description="The search starts no new round after this long.")
+    reduce: bool | None = Field(
+        None, description="Search with a reduced network. Default: where it has over 200 nodes."
+    )
+    short_pipe_m: float = Field(50, ge=0, description="Reduction may collapse pipes up to this length.")
+    max_drift_m: float = Field(
+        1.0, gt=0, description="Live: the PLC takes over when a tank is this far under its planned level."
+    )
+    tags: ScheduleTags | None = None
+    pump: list[ScheduledPump] = []
+    valve: list[ScheduledValve] = []
+    tank: list[TankLimits] = []
+    source: list[SourceLimits] = []
+    station: list[StationLimits] = []
+
+    @property
+    def commanded(self) -> dict[str, LinkTags]:
+        """The tags of the links that the live controller works."""
+        return {entry.link: entry.tags for entry in (*self.pump, *self.valve) if entry.tags}
+
+    @property
+    def level_tags(self) -> dict[str, str]:
+        return {tank.node: tank.tags.level for tank in self.tank if tank.tags}
+
+    def spells_s(self, link: str, *, pump: bool) -> tuple[int, int]:
+        """A link's shortest run and rest. The limits for all pumps do not bind valves."""
+        own = next((e for e in (*self.pump, *self.valve) if e.link == link), ScheduledLink(link=link))
+        run = self.min_run_minutes * pump if own.min_run_minutes is None else own.min_run_minutes
+        rest = self.min_rest_minutes * pump if own.min_rest_minutes is None else own.min_rest_minutes
+        return run * 60, rest * 60
+
+    @model_validator(mode="after")
+    def _entries_agree(self) -> Self:
+        links = [entry.link for entry in (*self.pump, *self.valve)]
+        for names in (links, [t.node for t in self.tank], [s.node for s in self.source]):
+            if twice := sorted({name for name in names if names.count(name) > 1}):
+                raise ValueError(f'"{twice[0]}" has two entries; merge them')
+        if both := sorted(set(self.commanded) & set(self.unscheduled)):
+            raise ValueError(f'"{both[0]}" is unscheduled and has a command tag; remove one of them')
+        if self.commanded and not self.tags:
+            raise ValueError("command tags need tags.active, by which the PLC is told to take over again")
+        if self.commanded and not self.level_tags:
+            raise ValueError("command tags need level tags; add [[schedule.tank]] with tags.level")
+        return self
