@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Literal
 
-from pydantic import Field, PrivateAttr
+from pydantic import Field
 
 from controller.settings import BoundaryWiring, Control, DeviceWiring, Logger, MeterWiring, OpcUa
 from controller.status.settings import StatusSettings
@@ -49,13 +49,6 @@ class Site(Problem):
     nightly: Nightly = Nightly()
     plant: PlantSettings = PlantSettings()
     schedule: ScheduleSettings | None = None
-
-    _path: Path = PrivateAttr(Path("site.toml"))
-
-    @property
-    def path(self) -> Path:
-        """The file that this site was read from."""
-        return self._path
 
     @property
     def wired_devices(self) -> list[SitePrv | SiteVsp]:

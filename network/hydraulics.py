@@ -53,11 +53,15 @@ class Hydraulics:
             for group in system.network.demand_group
         ]
 
-        self._amend()
         pumps = [vsp for vsp in system.vsp if project.link_type(vsp.link) == en.PUMP]
         signs = {meter.name: direction(project, meter) for meter in system.meter}
-        self.devices = {d.name: install(project, d, k, today=today) for k, d in enumerate(system.devices)}
-        carriers = {vsp.link: self.devices[vsp.name].link for vsp in pumps}  # a regulator replaces its pump
+        try:
+            self._amend()
+            self.devices = {d.name: install(project, d, k, today=today) for k, d in enumerate(system.devices)}
+        except NetworkError as error:
+            raise NetworkError(f"{system.path}: {error}") from None
+        # A meter on a pump reads the regulator that replaces it.
+        carriers = {vsp.link: self.devices[vsp.name].link for vsp in pumps}
         self.metered = {name: (project.link(d.link), d.sign) for name, d in self.devices.items()} | {
             m.name: (project.link(carriers.get(m.link, m.link)), signs[m.name]) for m in system.meter
         }

@@ -12,7 +12,7 @@ from network.settings import Device, Meter, Prv, System, Vsp
 def check_references(system: System, project: Project) -> None:
     """Raise one error that lists every wrong reference."""
     if problems := list(_problems(system, project)):
-        raise NetworkError("\n".join(problems))
+        raise NetworkError("\n".join(f"{system.path}: {problem}" for problem in problems))
 
 
 def _problems(system: System, project: Project) -> Iterator[str]:

@@ -5,7 +5,15 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Annotated, ClassVar, Self
 
-from pydantic import BaseModel, ConfigDict, Field, StringConstraints, field_validator, model_validator
+from pydantic import (
+    BaseModel,
+    ConfigDict,
+    Field,
+    PrivateAttr,
+    StringConstraints,
+    field_validator,
+    model_validator,
+)
 
 from network.daytime import DAY_S, Window
 
@@ -145,6 +153,13 @@ class System(Section):
     meter: Sequence[Meter] = Field([], max_length=MAX_DEVICES)
     prv: Sequence[Prv] = Field([], max_length=MAX_DEVICES)
     vsp: Sequence[Vsp] = Field([], max_length=MAX_DEVICES)
+
+    _path: Path = PrivateAttr(Path("site.toml"))
+
+    @property
+    def path(self) -> Path:
+        """The site file, for messages."""
+        return self._path
 
     @property
     def devices(self) -> list[Prv | Vsp]:
