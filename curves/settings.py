@@ -1,0 +1,45 @@
+"""The keys of [curves]."""
+
+from typing import Literal
+
+from pydantic import BaseModel, ConfigDict, Field
+
+
+class _Section(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True, coerce_numbers_to_str=True, allow_inf_nan=False)
+
+
+class Fire(_Section):
+    node: str = Field(description="The junction of the hydrant.")
+    flow_lps: float = Field(gt=0, description="What the fire draws, on top of the expected demand.")
+    min_pressure_m: float = Field(
+        10.0, ge=0, description="The least pressure at the hydrant and at every customer during the fire."
+    )
+
+
+class CurveSettings(_Section):
+    method: Literal["tuned", "paper"] = Field(
+        "tuned",
+        description="`tuned` fits from above and tunes in closed loop. `paper` is the plain least-squares "
+        "fit to each device's own flow. Either is released only if it passes the gate.",
+    )
+    input: Literal["auto", "own", "zone"] = Field(
+        "auto",
+        description="What a curve reads: its device's `own` flow, the inflow of its `zone`, or whichever "
+        "does better in closed loop.",
+    )
+    demand_range: float = Field(
+        0.15, ge=0, le=0.6, description="The curves hold from this share below the expected demand to above."
+    )
+    margin_m: float = Field(0.0, ge=0, le=50, description="Added to the minimum pressure of every customer.")
+    fire: list[Fire] = Field([], max_length=20, description="Fires that the curves must supply, one by one.")
+    random_days: int | None = Field(
+        None,
+        ge=0,
+        le=10_000,
+        description="Days of uneven demand to try. Default: 100, and down to 20 on a large network.",
+    )
+    unevenness: float = Field(
+        0.1, ge=0, le=0.5, description="The standard deviation of a neighbourhood's demand on such a day."
+    )
+    seed: int = Field(0, ge=0, description="The seed of the random days.")

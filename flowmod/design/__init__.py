@@ -1,0 +1,1 @@
+"""From optimal setpoints to curves that are proven in closed loop."""
