@@ -1,0 +1,96 @@
+"""Files that survive a kill, a power cut and a full disk: each is whole, or known to be damaged."""
+
+import hashlib
+import json
+import os
+import sys
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+FORMAT = 1
+
+
+class StoreError(Exception):
+    """What was asked of the store cannot be done."""
+
+    exit_status = 2
+
+
+class DamagedError(StoreError):
+    """A stored file is missing, or is not as it was written."""
+
+
+def checksum(content: bytes) -> str:
+    return hashlib.sha256(content).hexdigest()
+
+
+def write_through(path: Path, content: bytes) -> None:
+    with path.open("wb") as file:
+        file.write(content)
+        file.flush()
+        os.fsync(file.fileno())
+
+
+def sync_folder(folder: Path) -> None:
+    """A new name is on the disk only once its folder is."""
+    if sys.platform != "win32":
+        handle = os.open(folder, os.O_RDONLY)
+        try:
+            os.fsync(handle)
+        finally:
+            os.close(handle)
+
+
+def write_sealed(path: Path, record: Mapping[str, Any]) -> None:
+    """Replace a JSON file in one step. It carries its format and its own checksum."""
+    body = {"format": FORMAT, **record}
+    draft = path.with_name(f".{path.name}.draft")
+    try:
+        write_through(draft, json.dumps(body | {"sha256": _seal(body)}, indent=2).encode() + b"\n")
+        os.replace(draft, path)
+    finally:
+        draft.unlink(missing_ok=True)
+    sync_folder(path.parent)
+
+
+def read_sealed(path: Path) -> dict[str, Any]:
+    try:
+        body = json.loads(path.read_bytes())
+    except OSError as error:
+        raise DamagedError(f"{path} cannot be read: {error.strerror}") from None
+    except ValueError:
+        body = None
+    if not isinstance(body, dict) or body.pop("sha256", None) != _seal(body):
+        raise DamagedError(f"{path} does not match its checksum")
+    if (version := body.pop("format")) > FORMAT:
+        raise StoreError(f"{path}: format {version} is newer than this flowmod reads; upgrade flowmod")
+    return body
+
+
+def _seal(body: Mapping[str, Any]) -> str:
+    return checksum(json.dumps(body, sort_keys=True).encode())
+
+
+@contextmanager
+def locked(path: Path, *, wait: bool = True) -> Iterator[None]:
+    """Hold a lock that ends with the process. Without wait, raises BlockingIOError if it is taken."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    # Read-only, so that a lock file which another user made can still be taken.
+    handle = os.open(path, os.O_RDONLY | os.O_CREAT, 0o666)
+    try:
+        if sys.platform == "win32":
+            import msvcrt
+
+            try:
+                msvcrt.locking(handle, msvcrt.LK_LOCK if wait else msvcrt.LK_NBLCK, 1)
+            except PermissionError as error:
+                raise BlockingIOError(*error.args) from None
+        else:
+            import fcntl
+
+            fcntl.flock(handle, fcntl.LOCK_EX | (0 if wait else fcntl.LOCK_NB))
+        yield
+    finally:
+        os.close(handle)

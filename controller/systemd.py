@@ -1,0 +1,33 @@
+"""Readiness and watchdog messages for systemd (sd_notify). Outside systemd they do nothing."""
+
+import os
+import socket
+import time
+from contextlib import suppress
+
+MOST_OFTEN_S = 1.0
+
+
+class Notifier:
+    def __init__(self) -> None:
+        # Taken out of the environment, so that no child speaks in this process's name.
+        address = os.environ.pop("NOTIFY_SOCKET", "")
+        self._address = "\0" + address[1:] if address.startswith("@") else address
+        self._last_s: float | None = None
+
+    def alive(self) -> None:
+        """Call after each cycle of the loop, and from nowhere else. The first call reports readiness."""
+        now_s = time.monotonic()
+        if self._last_s is None or now_s - self._last_s >= MOST_OFTEN_S:
+            sent = self._send("WATCHDOG=1" if self._last_s is not None else "READY=1\nWATCHDOG=1")
+            self._last_s = now_s if sent else self._last_s
+
+    def stopping(self) -> None:
+        self._send("STOPPING=1")
+
+    def _send(self, message: str) -> bool:
+        if self._address:
+            with suppress(OSError), socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as channel:
+                channel.setblocking(False)
+                return bool(channel.sendto(message.encode(), self._address))
+        return False
