@@ -1,0 +1,15 @@
+"""The keys of [status]."""
+
+from pydantic import BaseModel, ConfigDict, Field
+
+
+class StatusSettings(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+
+    enabled: bool = Field(True, description="Whether the running controller serves its status.")
+    host: str = Field(
+        "127.0.0.1",
+        min_length=1,
+        description="The address to listen on. Whoever can reach it can read the page: there is no login.",
+    )
+    port: int = Field(8484, ge=0, le=65535, description="The port to listen on. 0 takes any free one.")
