@@ -1,0 +1,39 @@
+"""A control law and the network, run against each other at one instant until they rest."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+
+from network.hydraulics import Hydraulics
+
+Law = Callable[[Mapping[str, float]], dict[str, float]]  # from flows in L/s to setpoints in metres
+
+GAIN = 0.3  # the share of the way to its curve that a setpoint moves in a cycle, like a flow filter
+CYCLES = 150
+SETTLED_M = 0.002
+RESTLESS_M = 0.02  # after the last cycle, less than this is EPANET's own noise
+WEAK = 0.2  # feedback is weak where the law's answer moves by less than this share of the setpoints' move
+
+
+@dataclass(frozen=True)
+class Rest:
+    setpoints_m: dict[str, float]
+    flows_lps: dict[str, float]
+    restless: str | None  # the device that is furthest from its curve, if the loop never rested
+
+
+def settle(hydraulics: Hydraulics, law: Law, start_m: Mapping[str, float]) -> Rest:
+    """Close the loop at the present time, and leave the network solved at the last setpoints."""
+    setpoints, wanted, moved_m = dict(start_m), dict(start_m), 0.0
+    for cycle in range(CYCLES):
+        flows = hydraulics.solve(setpoints)
+        before, wanted = wanted, law(flows)
+        errors = {name: wanted[name] - setpoints[name] for name in setpoints}
+        furthest = max(errors, key=lambda name: abs(errors[name]))
+        if abs(errors[furthest]) < SETTLED_M or cycle == CYCLES - 1:
+            break
+        # With weak feedback the slow approach would end at the same place, twenty solves later.
+        weak = all(abs(wanted[name] - before[name]) < WEAK * moved_m for name in wanted)
+        gain = 1.0 if weak else GAIN
+        moved_m = gain * abs(errors[furthest])
+        setpoints = {name: setpoints[name] + gain * errors[name] for name in setpoints}
+    return Rest(setpoints, flows, furthest if abs(errors[furthest]) > RESTLESS_M else None)
