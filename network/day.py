@@ -56,68 +56,86 @@ def run_day(
 
 def record_day(hydraulics: Hydraulics, operate: Callable[[int], Mapping[str, float]]) -> Day:
     """Run a day. operate(step number) solves each step as it sees fit, and returns the last flows."""
-    project, step_s, count = hydraulics.project, hydraulics.system.step_s, len(hydraulics.junction_ids)
-    node_ids, link_ids = project.node_ids(), project.link_ids()
-    node_types, link_types = project.node_types(), project.link_types()
-    boosters = {device.booster for device in hydraulics.devices.values()}
-    sources = {node_ids[i]: int(i) + 1 for i in np.flatnonzero(node_types == en.RESERVOIR)}
-    tanks = {node_ids[i]: int(i) + 1 for i in np.flatnonzero(node_types == en.TANK)}
-    pumps = {
-        link_ids[i]: int(i) + 1 for i in np.flatnonzero(link_types == en.PUMP) if link_ids[i] not in boosters
-    }
-    junctions = node_types == en.JUNCTION
+    recorder, step_s = DayRecorder(hydraulics), hydraulics.system.step_s
+    hydraulics.start()
+    while hydraulics.time_s < DAY_S:
+        k, within_s = divmod(hydraulics.time_s, step_s)
+        if within_s:
+            hydraulics.solve({})
+            recorder.record_rates(k, within_s / step_s)
+        else:
+            recorder.record(k, operate(k))
+        hydraulics.advance()
+    recorder.record_levels(DAY_S // step_s)
+    return recorder.day
 
-    steps = DAY_S // step_s
-    day = Day(
-        times_s=tuple(hydraulics.system.times_s),
-        junction_ids=tuple(hydraulics.junction_ids),
-        weights=hydraulics.weights,
-        customers=hydraulics.customers,
-        pressure_m=np.zeros((steps, count)),
-        flow_lps={name: np.zeros(steps) for name in hydraulics.metered},
-        outlet_m={name: np.zeros(steps) for name in hydraulics.devices},
-        lift_m={name: np.zeros(steps) for name in hydraulics.devices},
-        link_ids=tuple(link_ids),
-        velocity_ms=np.zeros((steps, len(link_ids))),
-        demand_lps=np.zeros(steps),
-        leakage_lps=np.zeros(steps),
-        source_lps={name: np.zeros(steps) for name in sources},
-        pump_kw={name: np.zeros(steps) for name in pumps},
-        tank_level_m={name: np.zeros(steps + 1) for name in tanks},
-        balanced=np.zeros(steps, dtype=bool),
-    )
 
-    def record_levels(k: int) -> None:
-        for name, i in tanks.items():
-            bottom_m = en.getnodevalue(project.ph, i, en.ELEVATION)
-            day.tank_level_m[name][k] = en.getnodevalue(project.ph, i, en.HEAD) - bottom_m
+class DayRecorder:
+    """Fills `day` from the state that the hydraulics are in."""
 
-    def record(k: int, flows: Mapping[str, float]) -> None:
+    def __init__(self, hydraulics: Hydraulics) -> None:
+        self._hydraulics, self._project = hydraulics, hydraulics.project
+        node_ids, link_ids = self._project.node_ids(), self._project.link_ids()
+        node_types, link_types = self._project.node_types(), self._project.link_types()
+        boosters = {device.booster for device in hydraulics.devices.values()}
+        self._sources = {node_ids[i]: int(i) + 1 for i in np.flatnonzero(node_types == en.RESERVOIR)}
+        self._tanks = {node_ids[i]: int(i) + 1 for i in np.flatnonzero(node_types == en.TANK)}
+        pumps = {link_ids[i]: int(i) + 1 for i in np.flatnonzero(link_types == en.PUMP)}
+        self._pumps = {name: i for name, i in pumps.items() if name not in boosters}
+        self._junctions, self._pipes = node_types == en.JUNCTION, link_types <= en.PIPE
+        self._rates: dict[int, float] = {}
+
+        steps = len(hydraulics.system.times_s)
+        self.day = Day(
+            times_s=tuple(hydraulics.system.times_s),
+            junction_ids=tuple(hydraulics.junction_ids),
+            weights=hydraulics.weights,
+            customers=hydraulics.customers,
+            pressure_m=np.zeros((steps, len(hydraulics.junction_ids))),
+            flow_lps={name: np.zeros(steps) for name in hydraulics.metered},
+            outlet_m={name: np.zeros(steps) for name in hydraulics.devices},
+            lift_m={name: np.zeros(steps) for name in hydraulics.devices},
+            link_ids=tuple(link_ids),
+            velocity_ms=np.zeros((steps, len(link_ids))),
+            demand_lps=np.zeros(steps),
+            leakage_lps=np.zeros(steps),
+            source_lps={name: np.zeros(steps) for name in self._sources},
+            pump_kw={name: np.zeros(steps) for name in self._pumps},
+            tank_level_m={name: np.zeros(steps + 1) for name in self._tanks},
+            balanced=np.zeros(steps, dtype=bool),
+        )
+
+    def record(self, k: int, flows: Mapping[str, float]) -> None:
+        """Take the present state for the start of step k."""
+        day, hydraulics, project = self.day, self._hydraulics, self._project
         day.pressure_m[k] = hydraulics.pressures_m()
-        day.velocity_ms[k] = project.link_values(en.VELOCITY) * (link_types <= en.PIPE)
-        day.demand_lps[k] = np.maximum(project.node_values(en.DEMANDFLOW)[junctions], 0).sum()
+        day.velocity_ms[k] = project.link_values(en.VELOCITY) * self._pipes
+        day.demand_lps[k] = np.maximum(project.node_values(en.DEMANDFLOW)[self._junctions], 0).sum()
         lost = project.node_values(en.EMITTERFLOW) + project.node_values(en.LEAKAGEFLOW)
-        day.leakage_lps[k] = lost[junctions].sum()
+        day.leakage_lps[k] = lost[self._junctions].sum()
         day.balanced[k] = hydraulics.balanced()
         for name, flow in flows.items():
             day.flow_lps[name][k] = flow
         for name in hydraulics.devices:
             day.outlet_m[name][k] = hydraulics.outlet_pressure_m(name)
             day.lift_m[name][k] = hydraulics.lift_m(name)
-        record_levels(k)
+        self.record_rates(k, 0.0)
+        self.record_levels(k)
 
-    hydraulics.start()
-    while hydraulics.time_s < DAY_S:
-        k, within = divmod(hydraulics.time_s, step_s)
-        if within:
-            hydraulics.solve({})
-        else:
-            record(k, operate(k))
-        outflows = {name: -en.getnodevalue(project.ph, i, en.DEMAND) for name, i in sources.items()}
-        powers = {name: en.getlinkvalue(project.ph, i, en.ENERGY) for name, i in pumps.items()}
-        share = hydraulics.advance() / step_s
-        for totals, values in ((day.source_lps, outflows), (day.pump_kw, powers)):
-            for name, value in values.items():
-                totals[name][k] += share * value
-    record_levels(steps)
-    return day
+    def record_rates(self, k: int, elapsed: float) -> None:
+        """Let the present outflows and powers hold for the rest of step k, after this share of it."""
+        ph = self._project.ph
+        rates = [
+            (self.day.source_lps[n], -en.getnodevalue(ph, i, en.DEMAND)) for n, i in self._sources.items()
+        ]
+        rates += [(self.day.pump_kw[n], en.getlinkvalue(ph, i, en.ENERGY)) for n, i in self._pumps.items()]
+        for place, (means, rate) in enumerate(rates):
+            means[k] = means[k] + (1 - elapsed) * (rate - self._rates[place]) if elapsed else rate
+            self._rates[place] = rate
+
+    def record_levels(self, k: int) -> None:
+        ph = self._project.ph
+        for name, i in self._tanks.items():
+            self.day.tank_level_m[name][k] = en.getnodevalue(ph, i, en.HEAD) - en.getnodevalue(
+                ph, i, en.ELEVATION
+            )
