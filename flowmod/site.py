@@ -1,8 +1,8 @@
 """The site file's model, composed of each package's settings."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Literal
+from typing import Any, Literal
 
 from pydantic import Field
 
@@ -58,8 +58,11 @@ class Site(Problem):
 
 def load_site(path: str | Path) -> Site:
     """Read and check a site file. Its network is opened only by the work that needs it."""
-    path = Path(path)
-    site = validate(Site, read_toml(path), path)
+    return site_from(read_toml(Path(path)), Path(path))
+
+
+def site_from(data: Mapping[str, Any], path: Path) -> Site:
+    site = validate(Site, data, path)
     site._path = path
     return site
 
