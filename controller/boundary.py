@@ -1,0 +1,31 @@
+"""Which curves suit the boundary valves: by their position tags where they have them, else by the clock."""
+
+from controller.layout import Layout
+from controller.ports import Moment
+from controller.sensors import Fault, Sensors
+
+
+class Boundaries:
+    def __init__(self, layout: Layout) -> None:
+        self._timetable = layout.timetable
+        self._tagged = [key for key in layout.tags if key[1] == "position"]
+
+    def curve_time_s(self, sensors: Sensors, now: Moment) -> float | Fault:
+        """A time of day at which the timetable has the valves as they stand: now, if it agrees."""
+        if not self._tagged:
+            return now.day_s
+        planned = self._timetable[max(second for second in self._timetable if second <= now.day_s)]
+        shut = set(planned)
+        for key in self._tagged:
+            if key in sensors.faults:
+                return sensors.faults[key]
+            (shut.discard if sensors.values[key] else shut.add)(key[0])
+        if shut == planned:
+            return now.day_s
+        for second, other in self._timetable.items():
+            if shut == other:
+                return second
+        names = ", ".join(sorted(shut)) or "none"
+        return Fault(
+            f"no curve was planned for the boundary valves as they stand (shut: {names})", now.monotonic_s
+        )

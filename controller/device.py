@@ -1,0 +1,175 @@
+"""One device's state machine and control law. No I/O: a cycle's readings go in, and a proposal comes out."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from controller.alarms import Kind
+from controller.inflow import Inflow
+from controller.layout import DeviceSpec, Layout
+from controller.ports import Moment, Readings
+from controller.sensors import Fault, Sensors
+from controller.setpoint import Setpoint
+from controller.snapshot import State
+from controller.watches import Following, Swings
+from curves.curve import Curve
+
+_LONGEST_BELOW_CURVE_S = 60.0
+_HUNTING_SETPOINT_M = 1.0
+_HUNTING_SHARE_OF_INFLOW = 0.4
+_HUNTING_LEAST_LPS = 1.0
+
+
+@dataclass(frozen=True, slots=True)
+class Look:
+    """What all devices share in one cycle."""
+
+    readings: Readings
+    sensors: Sensors
+    now: Moment
+    curve_time_s: float | Fault  # the time of day whose curves suit the boundary valves as they stand
+    stopping: bool
+
+
+def next_state(shadow: bool, operator: bool, unsafe: str | None) -> tuple[State, str]:
+    """The whole state machine: the first condition that holds decides."""
+    if shadow:
+        return State.SHADOW, f"would be safe: {unsafe}" if unsafe else "shadow mode writes nothing"
+    if operator:
+        return State.OPERATOR, "an operator has the device"
+    if unsafe:
+        return State.SAFE, unsafe
+    return State.LIVE, "following its curve"
+
+
+class Device:
+    """After `decide`, the public fields describe the cycle."""
+
+    def __init__(self, spec: DeviceSpec, layout: Layout) -> None:
+        self.spec = spec
+        self._control = control = layout.control
+        self._has_remote = (spec.name, "remote") in layout.tags
+        self._curves: Sequence[Curve] = ()
+        self._safe_m = spec.safe_m
+        self._operator = False
+        self._bad_since_s = math.inf
+        self._curve_target_m: float | None = None
+        self._not_below_s = 0.0
+        self._following, self._flow_swings, self._setpoint_swings = Following(control), Swings(), Swings()
+        self.setpoint = Setpoint(control.stale_s)
+        self.inflow = Inflow(control)
+        self.state, self.reason = State.SAFE, "starting"
+        self.curve: Curve | None = None
+        self.fault: Fault | None = None
+        self.is_stale = False
+        self.is_reachable = False  # its setpoint, and who has it, are both known
+        self.read_m: float | None = None
+        self.present_m: float | None = None
+        self.target_m: float | None = None
+        self.command_m: float | None = None  # set by the loop, from the guard
+
+    def set_curves(self, curves: Sequence[Curve]) -> None:
+        self._curves, self._curve_target_m = curves, None
+        if curves and self.spec.safe_m is None:
+            self._safe_m = max(curve.top_m for curve in curves)
+
+    def decide(self, look: Look, boost_m: float) -> None:
+        now_s = look.now.monotonic_s
+        plc_fault = self._read_plc(look)
+        self.fault = fault = self._read_inflow(look) or plc_fault
+        self._bad_since_s = min(self._bad_since_s, fault.since_s) if fault else math.inf
+        self.is_stale = now_s - self._bad_since_s > self._control.stale_s
+
+        unsafe = fault.why if fault and self.is_stale else None if self._curves else "there is no plan"
+        if look.stopping:
+            unsafe = "flowmod is stopping"
+        self.state, self.reason = next_state(self.spec.shadow, self._operator, unsafe)
+
+        if self.state is State.OPERATOR:
+            target_m = self._curve_target_m = None
+        elif unsafe:
+            target_m, self._curve_target_m = self._safe_m, None
+        elif fault:
+            target_m = None
+            self.reason = f"holding its setpoint: {fault.why}"
+        else:
+            target_m = self._follow_curve(boost_m, now_s)
+        if target_m is not None and self.inflow.is_high and not fault:
+            target_m = max(target_m, self.present_m or 0.0)
+        self.target_m = None if target_m is None else min(max(target_m, self.spec.min_m), self.spec.max_m)
+
+    def _read_plc(self, look: Look) -> Fault | None:
+        name, readings = self.spec.name, look.readings
+        read_m = readings.values.get((name, "setpoint"))
+        self.read_m = read_m = read_m if read_m is not None and math.isfinite(read_m) else None
+        self.present_m = self.setpoint.present_m(read_m, look.now)
+        if self.spec.shadow and self.command_m is not None:
+            self.present_m = self.command_m
+        elif self.present_m is not None and self.present_m <= 0:  # a PLC that has never had a setpoint
+            self.present_m = look.sensors.values.get((name, "pressure"), self.present_m)
+
+        remote = readings.values.get((name, "remote"), math.nan) if self._has_remote else 1.0
+        if not math.isnan(remote):
+            self._operator = not remote
+        unknown = "setpoint" if read_m is None else "remote" if math.isnan(remote) else None
+        self.is_reachable = unknown is None
+        if unknown is None:
+            return None
+        why = readings.faults.get((name, unknown), "has no good value")
+        return Fault(f'the {unknown} tag of "{name}" {why}, so nothing is written', look.now.monotonic_s)
+
+    def _read_inflow(self, look: Look) -> Fault | None:
+        if len(self._curves) <= 1:
+            curve = self._curves[0] if self._curves else None
+        elif isinstance(look.curve_time_s, Fault):
+            return look.curve_time_s
+        else:
+            curve = next(curve for curve in self._curves if curve.applies(look.curve_time_s))
+        self.curve = curve
+        return self.inflow.update(curve, look.sensors, look.readings, look.now) if curve else None
+
+    def _follow_curve(self, boost_m: float, now_s: float) -> float:
+        """A change within the deadband is ignored, but the target does not rest below the curve for long."""
+        assert self.curve and self.inflow.filtered_lps is not None
+        wanted_m = self.curve.at(self.inflow.filtered_lps) + boost_m
+        target_m = self._curve_target_m
+        if (
+            target_m is None
+            or abs(wanted_m - target_m) > self._control.deadband_m
+            or (wanted_m > target_m and now_s - self._not_below_s >= _LONGEST_BELOW_CURVE_S)
+        ):
+            self._curve_target_m = target_m = wanted_m
+        if target_m >= wanted_m:
+            self._not_below_s = now_s
+        return target_m
+
+    def alarms(self, look: Look) -> dict[Kind, str]:
+        """The alarms that should stand after this cycle."""
+        name, now_s, values = self.spec.name, look.now.monotonic_s, look.sensors.values
+        flow_lps, inflow_lps = values.get((name, "flow")), self.inflow.filtered_lps or 0.0
+        gauge, found = look.sensors.faults.get((name, "pressure")), {}
+        if self.fault and self.is_stale:
+            found[Kind.BAD_DATA] = self.fault.why
+        elif gauge and now_s - gauge.since_s > self._control.stale_s:
+            found[Kind.BAD_DATA] = f"{gauge.why}; control goes on without it"
+        if self.curve and self.inflow.is_burst:
+            found[Kind.BURST_OR_FIRE] = (
+                f"the inflow is {inflow_lps:.1f} L/s and the curve was designed for up to "
+                f"{self.curve.designed_lps[1]:.1f}: a burst or a fire; pressure will not be lowered"
+            )
+        if complaint := self._following.complaint(
+            self.read_m, values.get((name, "pressure")), flow_lps, now_s
+        ):
+            found[Kind.NOT_FOLLOWING] = complaint
+        swing_lps = max(_HUNTING_SHARE_OF_INFLOW * inflow_lps, _HUNTING_LEAST_LPS)
+        flow_hunts = self._flow_swings.is_hunting(None if self.fault else flow_lps, swing_lps, now_s)
+        live_m = self.command_m if self.state is State.LIVE else None
+        if self._setpoint_swings.is_hunting(live_m, _HUNTING_SETPOINT_M, now_s) or flow_hunts:
+            found[Kind.HUNTING] = (
+                "its flow or setpoint keeps swinging; lengthen filter_s, or slow the valve's own loop"
+            )
+        if self.setpoint.is_overwritten(now_s):
+            found[Kind.WRITE_FAILED] = (
+                "the PLC accepts setpoints and does not keep them; is there another writer?"
+            )
+        return found

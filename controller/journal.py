@@ -1,0 +1,89 @@
+"""What a cycle leaves behind: a snapshot for the status page, and records for the history and the log."""
+
+import logging
+import math
+from collections.abc import Callable, Iterator, Sequence
+
+from controller.alarms import Alarm
+from controller.device import Device
+from controller.history import Event, Reading, Record
+from controller.ports import Clock
+from controller.sensors import Sensors
+from controller.snapshot import DeviceView, Snapshot, State
+from curves.curve import Curve
+
+log = logging.getLogger("flowmod")
+log.addHandler(logging.NullHandler())
+
+
+def view(device: Device, sensors: Sensors, boost_m: float) -> DeviceView:
+    name = device.spec.name
+    return DeviceView(
+        name,
+        device.state,
+        device.reason,
+        sensors.values.get((name, "flow")),
+        None if device.fault else device.inflow.filtered_lps,
+        sensors.values.get((name, "pressure")),
+        device.read_m,
+        device.target_m,
+        device.command_m,
+        boost_m,
+        device.curve,
+    )
+
+
+class Journal:
+    def __init__(
+        self, clock: Clock, record: Callable[[Sequence[Record]], None] | None, every_s: float
+    ) -> None:
+        self._clock, self._every_s = clock, every_s
+        self._record = record or (lambda records: None)
+        self._states: dict[str, State] = {}
+        self._hours: dict[str, tuple[str, ...]] = {}
+        self._sampled_s = -math.inf
+
+    def event(self, kind: str, subject: str, value: str, reason: str) -> None:
+        log.info("%s: %s (%s)", f'{kind} of "{subject}"' if subject else kind, value, reason)
+        self._record([Event(self._clock.unix_s(), kind, subject, value, reason)])
+
+    def alarm(self, alarm: Alarm) -> None:
+        title = f'{alarm.kind} at "{alarm.subject}"' if alarm.subject else alarm.kind
+        if alarm.cleared_s is None:
+            log.warning("ALARM %s: %s", title, alarm.message)
+        else:
+            log.info("cleared: %s", title)
+        self._record([alarm])
+
+    def cycle(self, snapshot: Snapshot, suspects: set[str]) -> None:
+        """Record changes at once, and readings when they are due. Suspect flows are left out."""
+        is_due = snapshot.monotonic_s - self._sampled_s >= self._every_s * 0.999
+        for device in snapshot.devices:
+            if self._states.get(device.name) is not device.state:
+                self._states[device.name], is_due = device.state, True
+                self.event("state", device.name, device.state.value, device.reason)
+            if device.curve:
+                self._note_curve(device.curve)
+        if is_due:
+            self._sampled_s = snapshot.monotonic_s
+            self._record(list(_readings(snapshot, suspects)))
+
+    def _note_curve(self, curve: Curve) -> None:
+        if self._hours.setdefault(curve.device, curve.hours) != curve.hours:
+            self._hours[curve.device] = curve.hours
+            self.event(
+                "curve", curve.device, " ".join(curve.hours) or "all day", "it suits the boundary valves"
+            )
+
+
+def _readings(snapshot: Snapshot, suspects: set[str]) -> Iterator[Reading]:
+    time_s = snapshot.unix_s
+    for d in snapshot.devices:
+        flow_lps = None if d.name in suspects else d.flow_lps
+        yield Reading(
+            time_s, d.name, flow_lps, d.pressure_m, d.setpoint_m, d.command_m, d.input_lps, d.state.value
+        )
+    for name, flow_lps in snapshot.meters_lps.items():
+        yield Reading(time_s, name, flow_lps=None if name in suspects else flow_lps)
+    for name, pressure_m in snapshot.loggers_m.items():
+        yield Reading(time_s, name, pressure_m=pressure_m)

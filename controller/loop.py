@@ -1,0 +1,231 @@
+"""The control loop: read, let each device propose, let the guard decide, write, record."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from datetime import datetime
+from typing import Protocol
+from zoneinfo import ZoneInfo
+
+from controller.alarms import Alarms, Kind
+from controller.boost import Boosts
+from controller.boundary import Boundaries
+from controller.device import Device, Look
+from controller.guard import Limits, allow
+from controller.history import Record
+from controller.journal import Journal, log, view
+from controller.layout import Layout
+from controller.ports import SITE_ALARMS, Clock, Key, Moment, Plant, Readings
+from controller.sensors import Sensors
+from controller.snapshot import Snapshot, State
+from curves.curve import Curve, check_curves
+
+_STATE_CODES = {state: code for code, state in enumerate(State)}
+_ALARM_BITS = {kind: 1 << bit for bit, kind in enumerate(Kind)}
+_LATE_S = 1.0  # readings this much older than one period are not acted on
+
+
+class Rider(Protocol):
+    """Something else that writes tags in each cycle, through the guard and shadow mode."""
+
+    @property
+    def limits(self) -> Mapping[Key, Limits]:
+        """One entry for each key that it may write."""
+
+    def propose(self, readings: Readings, now: Moment) -> Mapping[Key, float]: ...
+
+    def release(self) -> Mapping[Key, float]:
+        """What to write while flowmod stops."""
+
+
+class Controller:
+    def __init__(
+        self,
+        layout: Layout,
+        plant: Plant,
+        clock: Clock,
+        record: Callable[[Sequence[Record]], None] | None = None,
+    ) -> None:
+        self.layout, self.plant, self.clock = layout, plant, clock
+        self._control = control = layout.control
+        self._journal = Journal(clock, record, control.history_s)
+        self._zone = ZoneInfo(control.timezone)
+        self._sensors, self._boundaries, self._boosts = Sensors(layout), Boundaries(layout), Boosts(layout)
+        self._devices = [Device(spec, layout) for spec in layout.devices]
+        up, down = control.ramp_up_m_per_min / 60, control.ramp_down_m_per_min / 60
+        self._limits = {spec.name: Limits(spec.min_m, spec.max_m, up, down) for spec in layout.devices}
+        self._riders: list[Rider] = []
+        self._refused: Mapping[Key, str] = {}
+        self._found: dict[str, dict[Kind, str]] = {spec.name: {} for spec in layout.devices}
+        self._plan: str | None = None
+        self._last_s: float | None = None
+        self._stop_by_s: float | None = None
+        self.alarms = Alarms(clock, self._journal.alarm)
+        self.note = self._journal.event
+        self.rider_commands: Mapping[Key, float] = {}
+        self.snapshot = Snapshot()
+
+    def set_plan(self, curves: Sequence[Curve], label: str, reason: str) -> None:
+        """Follow other curves from the next cycle on. Curves that do not fit the site change nothing."""
+        check_curves(curves, (spec.name for spec in self.layout.devices), self.layout.meters)
+        for device in self._devices:
+            device.set_curves([curve for curve in curves if curve.device == device.spec.name])
+        self._plan = label
+        self.note("plan", "", label, reason)
+
+    def attach(self, rider: Rider) -> None:
+        self._riders.append(rider)
+
+    async def run(self) -> None:
+        """Cycle until cancelled. Cycles that were missed are not made up."""
+        due_s = self.clock.monotonic_s()
+        while True:
+            await self.cycle()
+            now_s = self.clock.monotonic_s()
+            due_s = max(due_s + self._control.period_s, now_s)
+            await self.clock.sleep(due_s - now_s)
+
+    async def stop(self) -> None:
+        """Bring each device that is ours to safe_m, with ramps steep enough to arrive within stop_s."""
+        self._stop_by_s = self.clock.monotonic_s() + self._control.stop_s
+        while True:
+            left_s = self._stop_by_s - self.clock.monotonic_s()
+            await self.cycle()
+            if left_s <= 0 or all(map(self._is_at_rest, self._devices)):
+                return
+            await self.clock.sleep(min(self._control.period_s, left_s))
+
+    async def cycle(self) -> None:
+        began_s = self.clock.monotonic_s()
+        readings = await self.plant.read()
+        now = self._moment()
+        if now.monotonic_s - began_s > self._control.period_s + _LATE_S:
+            readings = Readings(
+                {}, dict.fromkeys(self.layout.tags, "was read too long ago"), readings.links_down
+            )
+        self._sensors.update(readings, now)
+        curve_time_s = self._boundaries.curve_time_s(self._sensors, now)
+        look = Look(readings, self._sensors, now, curve_time_s, stopping=self._stop_by_s is not None)
+        boosts_m = self._boosts.update(self._sensors, now, self.alarms)
+
+        writes: dict[Key, float] = {}
+        for device in self._devices:
+            device.decide(look, boosts_m.get(device.spec.name, 0.0))
+            device.command_m = self._review(device, now)
+            self._update_alarms(device, look)
+            if not device.spec.shadow:
+                self._device_writes(device, writes)
+        self.rider_commands = self._review_riders(look)
+        self.alarms.set_all(Kind.LINK_DOWN, readings.links_down)
+        has_plan = self._plan is not None or not self._devices
+        self.alarms.set(Kind.NO_PLAN, "", None if has_plan else "there is no plan yet, so devices stay safe")
+        if self._control.mode == "live":
+            writes.update(self.rider_commands)
+            if SITE_ALARMS in self.layout.tags:
+                writes[SITE_ALARMS] = len(self.alarms.standing)
+
+        await self._write(writes, readings)
+        self._publish(now, began_s, boosts_m)
+
+    def _moment(self) -> Moment:
+        now_s, unix_s, period_s = self.clock.monotonic_s(), self.clock.unix_s(), self._control.period_s
+        elapsed_s = 0.0 if self._last_s is None else now_s - self._last_s
+        self._last_s = now_s
+        local = datetime.fromtimestamp(unix_s, self._zone)
+        day_s = local.hour * 3600 + local.minute * 60 + local.second
+        return Moment(now_s, unix_s, day_s, min(elapsed_s, period_s), elapsed_s > 2 * period_s + _LATE_S)
+
+    def _review(self, device: Device, now: Moment) -> float | None:
+        """The guard's verdict on a device's proposal. With no target, a device stays where it is."""
+        present_m, target_m = device.present_m, device.target_m
+        if present_m is None or device.state is State.OPERATOR or not device.is_reachable:
+            return None
+        limits = self._limits[device.spec.name]
+        if self._stop_by_s is not None and target_m is not None:
+            left_s = self._stop_by_s - now.monotonic_s
+            needed = abs(target_m - present_m) / (left_s + now.step_s) if left_s > 0 else math.inf
+            limits = replace(
+                limits, up_per_s=max(limits.up_per_s, needed), down_per_s=max(limits.down_per_s, needed)
+            )
+        return allow(present_m if target_m is None else target_m, present_m, limits, now.step_s)
+
+    def _review_riders(self, look: Look) -> dict[Key, float]:
+        allowed = {}
+        for rider in self._riders:
+            name, failure = type(rider).__name__, None
+            try:
+                proposal = rider.release() if look.stopping else rider.propose(look.readings, look.now)
+                limits = rider.limits
+                verdicts = {
+                    key: allow(value, look.readings.values.get(key), limits[key], look.now.step_s)
+                    for key, value in proposal.items()
+                }
+                allowed.update({key: value for key, value in verdicts.items() if value is not None})
+            except Exception as error:  # a rider's fault must not take the valves with it
+                log.debug("%s failed", name, exc_info=True)
+                failure = f"it writes nothing, because of {error!r}"
+            self.alarms.set(Kind.TASK_FAILED, name, failure)
+        return allowed
+
+    def _device_writes(self, device: Device, writes: dict[Key, float]) -> None:
+        name, tags, command_m = device.spec.name, self.layout.tags, device.command_m
+        if command_m is not None and (command_m != device.present_m or (device.read_m or 0) <= 0 < command_m):
+            writes[name, "setpoint"] = command_m
+        # The beat tells the PLC that its setpoint is looked after. When it is not, the watchdog must act.
+        if (name, "heartbeat") in tags and device.is_reachable and (name, "setpoint") not in self._refused:
+            writes[name, "heartbeat"] = self.snapshot.cycles + 1
+        if (name, "state") in tags:
+            writes[name, "state"] = _STATE_CODES[device.state]
+        if (name, "alarm") in tags:
+            writes[name, "alarm"] = sum(_ALARM_BITS[kind] for kind in self._found[name])
+
+    def _update_alarms(self, device: Device, look: Look) -> None:
+        name, found = device.spec.name, device.alarms(look)
+        for role in ("alarm", "state", "heartbeat", "setpoint") if self._refused else ():
+            if why := self._refused.get((name, role)):
+                found[Kind.WRITE_FAILED] = f"its {role} tag {why}"
+        if found != self._found[name]:
+            for kind in {**self._found[name], **found}:
+                self.alarms.set(kind, name, found.get(kind))
+            self._found[name] = found
+
+    async def _write(self, writes: dict[Key, float], readings: Readings) -> None:
+        if readings.links_down:
+            tags = self.layout.tags
+            writes = {
+                key: value for key, value in writes.items() if tags[key].endpoint not in readings.links_down
+            }
+        self._refused = refused = await self.plant.write(writes) if writes else {}
+        for device in self._devices:
+            if not device.spec.shadow:
+                device.setpoint.sent(None if (device.spec.name, "setpoint") in refused else device.command_m)
+        others = [
+            f"{' '.join(key).strip()} {why}" for key, why in refused.items() if key[0] not in self._found
+        ]
+        self.alarms.set(Kind.WRITE_FAILED, "", f"the tag {others[0]}" if others else None)
+
+    def _is_at_rest(self, device: Device) -> bool:
+        if device.state is not State.SAFE or device.target_m is None:
+            return True
+        key = (device.spec.name, "setpoint")
+        if any(
+            a.kind == Kind.LINK_DOWN and a.subject == self.layout.tags[key].endpoint
+            for a in self.alarms.standing
+        ):
+            return True
+        return device.command_m == device.target_m and key not in self._refused
+
+    def _publish(self, now: Moment, began_s: float, boosts_m: Mapping[str, float]) -> None:
+        sensors = self._sensors
+        self.snapshot = Snapshot(
+            now.unix_s,
+            now.monotonic_s,
+            self.snapshot.cycles + 1,
+            self.clock.monotonic_s() - began_s,
+            self._plan,
+            tuple(view(device, sensors, boosts_m.get(device.spec.name, 0.0)) for device in self._devices),
+            {name: sensors.values.get((name, "flow")) for name in self.layout.meters},
+            {logger.name: sensors.values.get((logger.name, "pressure")) for logger in self.layout.loggers},
+            self.alarms.standing,
+        )
+        self._journal.cycle(self.snapshot, {name for d in self._devices for name in d.inflow.suspects})
