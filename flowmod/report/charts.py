@@ -66,7 +66,7 @@ def chart(
     height_in: float = 2.7,
     fit_labels: bool = False,
 ) -> Chart:
-    """Let `paint` draw on fresh axes. `fit_labels` makes room for long tick labels, and takes twice as long."""
+    """Let `paint` draw on fresh axes. `fit_labels` makes room for long tick labels, and is slower."""
     width_in = 4.8 if half else 9.8
     with style.context(["default", STYLE | {"svg.hashsalt": title}]), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")  # the browser sets the text, in its own fonts

@@ -1,6 +1,6 @@
 """Maps of a network, coloured by pressure, with its devices and sources.
 
-    today, planned = pressure_maps(site, {"Today": today, "Planned": day}, [Pin("critical", "n12", node="n12")])
+    maps = pressure_maps(site, {"Today": today, "Planned": day}, [Pin("critical", "n12", node="n12")])
 
 All pipes of one colour are a single SVG path, which keeps a map of thousands of nodes small and quick.
 """

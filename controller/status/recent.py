@@ -1,0 +1,67 @@
+"""The last 24 hours, as /history.json gives them. SQLite does the sums, while the loop runs freely."""
+
+import math
+import sqlite3
+
+from controller.history import HistoryError, reading
+from controller.status.present import FORMAT, Json, plan_summary, rounded
+from controller.status.savings import shadow_savings
+from controller.status.sources import Sources
+
+DAY_S = 86400
+MOST_POINTS = 5000  # over all series, so that a large site's answer stays small
+MOST_ENTRIES = 40
+
+_COLUMNS = ("flow_lps", "pressure_m", "setpoint_m", "command_m")
+_MEANS = f"""
+SELECT name, CAST((time_s - :start) / :step AS INTEGER), {", ".join(f"avg({c})" for c in _COLUMNS)}
+FROM readings WHERE time_s >= :start AND time_s <= :end GROUP BY 1, 2
+"""
+
+
+def recent(sources: Sources) -> Json:
+    layout, end_s = sources.layout, sources.snapshot().unix_s
+    names = [*(d.name for d in layout.devices), *layout.meters, *(logger.name for logger in layout.loggers)]
+    step_s = 300 * math.ceil(max(len(names) * DAY_S / MOST_POINTS, layout.control.history_s, 300) / 300)
+    start_s = (end_s - DAY_S) // step_s * step_s + step_s
+    answer: Json = {"format": FORMAT, "start_s": start_s, "step_s": step_s, "end_s": end_s}
+    try:
+        with reading(sources.history) as database:
+            summary = plan_summary(sources.plan().folder)
+            return answer | {
+                "problem": None,
+                "series": _series(database, names, start_s, step_s, end_s),
+                "log": _log(database, end_s - DAY_S, end_s),
+                "shadow": shadow_savings(database, end_s - DAY_S, end_s, layout.control, summary),
+            }
+    except HistoryError:
+        problem = "The history cannot be read." if sources.history.exists() else "There is no history yet."
+        return answer | {"problem": problem, "series": [], "log": [], "shadow": None}
+
+
+def _series(
+    database: sqlite3.Connection, names: list[str], start_s: float, step_s: int, end_s: float
+) -> list[Json]:
+    """The mean of each column in each step; None where there was no good reading."""
+    count = int((end_s - start_s) / step_s) + 1
+    series: dict[str, Json] = {name: {column: [None] * count for column in _COLUMNS} for name in names}
+    for name, k, *means in database.execute(_MEANS, {"start": start_s, "step": step_s, "end": end_s}):
+        if name in series:
+            for column, mean in zip(_COLUMNS, means, strict=True):
+                series[name][column][k] = rounded(mean)
+    return [{"name": name, **columns} for name, columns in series.items()]
+
+
+def _log(database: sqlite3.Connection, start_s: float, end_s: float) -> list[Json]:
+    """Changes of state and plan, and alarms that have cleared, newest first."""
+    rows = database.execute(
+        """
+        SELECT time_s, kind, subject, value || ': ' || reason, NULL FROM events
+        WHERE time_s BETWEEN :start AND :end AND kind != 'curve'
+        UNION ALL
+        SELECT raised_s, kind, subject, message, cleared_s FROM alarms WHERE cleared_s BETWEEN :start AND :end
+        ORDER BY 1 DESC LIMIT :most
+        """,
+        {"start": start_s, "end": end_s, "most": MOST_ENTRIES},
+    )
+    return [dict(zip(("time_s", "kind", "subject", "text", "cleared_s"), row, strict=True)) for row in rows]

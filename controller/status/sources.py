@@ -1,0 +1,28 @@
+"""What the status server may look at. It calls these from its own thread, so each only reads a value."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+
+from controller.layout import Layout
+from controller.ports import Key
+from controller.snapshot import Snapshot
+
+
+@dataclass(frozen=True)
+class PlanFacts:
+    folder: Path | None = None
+    created_s: float | None = None  # Unix time
+    notes: tuple[str, ...] = ()
+    next_renewal_s: float | None = None  # None: this controller makes no plans
+
+
+@dataclass(frozen=True)
+class Sources:
+    site: str
+    layout: Layout
+    snapshot: Callable[[], Snapshot]
+    monotonic_s: Callable[[], float]  # on the controller's clock
+    history: Path
+    plan: Callable[[], PlanFacts] = PlanFacts
+    scheduled: Callable[[], Mapping[Key, float]] = dict  # what a pump schedule asks for at present
