@@ -2,7 +2,11 @@
 
 import logging
 import math
+import queue
+import threading
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, suppress
+from typing import TextIO
 
 from controller.alarms import Alarm
 from controller.device import Device
@@ -14,6 +18,40 @@ from curves.curve import Curve
 
 log = logging.getLogger("flowmod")
 log.addHandler(logging.NullHandler())
+
+
+class _Lines(logging.Handler):
+    def __init__(self) -> None:
+        super().__init__()
+        self.waiting: queue.Queue[str | None] = queue.Queue(1000)
+
+    def emit(self, record: logging.LogRecord) -> None:
+        with suppress(queue.Full):
+            self.waiting.put_nowait(self.format(record))
+
+    def write_to(self, stream: TextIO) -> None:
+        while (line := self.waiting.get()) is not None:
+            with suppress(OSError, ValueError):
+                print(line, file=stream, flush=True)
+
+
+@contextmanager
+def logging_to(stream: TextIO) -> Iterator[None]:
+    """Log from a thread, so that a full disk or an unread pipe loses lines and holds up nothing."""
+    lines = _Lines()
+    lines.setFormatter(logging.Formatter("%(asctime)s %(message)s", "%Y-%m-%d %H:%M:%S"))
+    writer = threading.Thread(target=lines.write_to, args=(stream,), name="log", daemon=True)
+    writer.start()
+    log.addHandler(lines)
+    log.setLevel(logging.INFO)
+    try:
+        yield
+    finally:
+        log.removeHandler(lines)
+        log.setLevel(logging.NOTSET)
+        with suppress(queue.Full):
+            lines.waiting.put_nowait(None)
+        writer.join(2)
 
 
 def view(device: Device, sensors: Sensors, boost_m: float) -> DeviceView:

@@ -76,11 +76,12 @@ class Controller:
     def attach(self, rider: Rider) -> None:
         self._riders.append(rider)
 
-    async def run(self) -> None:
+    async def run(self, after_cycle: Callable[[], None] = lambda: None) -> None:
         """Cycle until cancelled. Cycles that were missed are not made up."""
         due_s = self.clock.monotonic_s()
         while True:
             await self.cycle()
+            after_cycle()
             now_s = self.clock.monotonic_s()
             due_s = max(due_s + self._control.period_s, now_s)
             await self.clock.sleep(due_s - now_s)

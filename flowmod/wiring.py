@@ -22,10 +22,6 @@ def default_address(name: str, role: str) -> str:
     return f"nsu={DEFAULT_NAMESPACE};s={name}.{role.capitalize()}"
 
 
-def state_folder(site: Site, given: Path | None = None) -> Path:
-    return given or site.path.with_name(f"{site.path.stem}-state")
-
-
 def pki_folder(site: Site) -> Path:
     return site.opcua.pki or site.path.with_name("pki")
 

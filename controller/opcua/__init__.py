@@ -1,0 +1,1 @@
+"""The bridge to the SCADA: OPC UA sessions, tags, security and certificates."""
