@@ -95,12 +95,12 @@ class Renewal:
         alarms = dict(record.alarms) if record else {}
         if last and last.failure:
             alarms["renewal_failed"] = f"the nightly job made no plan: {last.failure}"
+        if not self.in_control and not self.renews:
+            problems.append("no plans are made here; bring one with flowmod plans import")
         if problems:
             alarms["plan_unusable"] = "; ".join(problems)
         if (index := standing.index).waiting and not index.pinned:
             alarms["plan_waiting"] = f"plan {index.waiting} waits for flowmod plans approve: {index.reason}"
-        if not self.in_control and not self.renews:
-            alarms["no_plan"] = "no plans are made here; bring one with flowmod plans import"
 
         first = not self.in_control and not self._attempt and not index.waiting
         due = first or self.nights.due(last.started if last else None, self.now())

@@ -1,0 +1,1 @@
+"""The history as tables: export, and import of flows from a SCADA system."""
