@@ -28,7 +28,7 @@ class Findings:
     site: Site | None = None
     errors: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
-    today: Day | None = None
+    verdict: str = ""
 
 
 def check_site(path: Path) -> Findings:
@@ -56,7 +56,7 @@ def check_site(path: Path) -> Findings:
     except (NetworkError, HydraulicsError) as error:
         errors += str(error).splitlines()
     if errors:
-        return Findings(errors=errors)
+        return Findings(site, errors)
     warnings = [
         *_no_demand_pattern(today),
         *_unbalanced(today),
@@ -65,7 +65,11 @@ def check_site(path: Path) -> Findings:
         *_idle_devices(site, today, served),
         *_unmetered_feeds(today, served),
     ]
-    return Findings(site, [], [f"{path}: {warning}" for warning in warnings], today)
+    verdict = (
+        f"No errors. Junctions: {len(today.junction_ids):,}; devices: {len(site.devices)}. Today's AZP is "
+        f"{today.azp_m.mean():.2f} m, and the lowest customer has {today.lowest_customer_m.min():.2f} m."
+    )
+    return Findings(site, [], [f"{path}: {warning}" for warning in warnings], verdict)
 
 
 def _drop_wrong_keys(data: dict[str, Any]) -> bool:

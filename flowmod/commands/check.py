@@ -1,3 +1,4 @@
+import importlib.util
 from pathlib import Path
 
 import click
@@ -8,8 +9,9 @@ from flowmod.errors import InputError
 
 @click.command()
 @site_argument
+@click.option("--connect", is_flag=True, help="Also show each tag as its server has it. Writes nothing.")
 @json_option
-def command(site_path: Path, as_json: bool) -> None:
+def command(site_path: Path, connect: bool, as_json: bool) -> None:
     """List everything that is wrong with a site.
 
     Warnings name what would spoil a result; they do not change the exit status.
@@ -19,18 +21,27 @@ def command(site_path: Path, as_json: bool) -> None:
       flowmod check town.toml
       flowmod check town.toml --connect
     """
-    from flowmod.checks import check_site
+    from flowmod.site import load_site
+    from flowmod.wiring import wiring_problems
 
-    findings = check_site(site_path)
-    if as_json:
-        emit_json({"errors": findings.errors, "warnings": findings.warnings})
-    if findings.errors:
-        raise InputError("\n".join(findings.errors))
-    for warning in findings.warnings:
-        say(f"warning: {warning}")
-    if findings.site and findings.today and not as_json:
-        today = findings.today
-        click.echo(
-            f"{site_path} is sound: {len(today.junction_ids):,} junctions, {len(findings.site.devices)} devices. "
-            f"Today's AZP is {today.azp_m.mean():.2f} m, the lowest customer {today.lowest_customer_m.min():.2f} m."
-        )
+    if importlib.util.find_spec("epanet"):
+        from flowmod.checks import check_site
+
+        findings = check_site(site_path)
+        site, errors, warnings, verdict = findings.site, findings.errors, findings.warnings, findings.verdict
+    else:
+        site, errors, warnings = load_site(site_path), [], []
+        verdict = "Its keys are right. This install has no EPANET, so the network was not checked."
+    errors += wiring_problems(site) if site else []
+    if as_json and (errors or not connect):
+        emit_json({"errors": errors, "warnings": warnings})
+    if errors or not site:
+        raise InputError("\n".join(errors))
+    if not as_json:
+        for warning in warnings:
+            say(f"warning: {warning}")
+        click.echo(f"{site_path}: {verdict}")
+    if connect:
+        from flowmod.connect import check_connection
+
+        check_connection(site, as_json, {"errors": errors, "warnings": warnings})

@@ -1,0 +1,107 @@
+"""The main job: from a site to a plan folder."""
+
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any
+
+from curves.curve import write_curves
+from flowmod.errors import InputError
+from flowmod.outputs import staged, write_csv, write_json
+from flowmod.plan import Plan
+from flowmod.site import Site
+from network.daytime import format_clock
+from optimizer.day import optimize_day
+
+Progress = Callable[[float, float], None]
+
+SETPOINTS_SHARE = 0.1  # of a progress bar that covers the curves too
+
+
+def find_plan(
+    site: Site, *, workers: int | None = None, setpoints_only: bool = False, progress: Progress | None = None
+) -> Plan:
+    if not site.devices:
+        raise InputError(f"{site.path}: no device to set; add a [[prv]] or [[vsp]], or use flowmod schedule")
+    share = 1.0 if setpoints_only else SETPOINTS_SHARE
+    setpoints = optimize_day(site, workers=workers, progress=part_of(progress, 0, share))
+    if setpoints_only:
+        return Plan(site, setpoints)
+    from flowmod.design.run import design_curves  # slow to load, like the report below
+
+    return Plan(
+        site, setpoints, design_curves(site, setpoints, workers=workers, progress=part_of(progress, share, 1))
+    )
+
+
+def part_of(progress: Progress | None, start: float, end: float) -> Progress | None:
+    if progress is None:
+        return None
+    return lambda done, total: progress(start + (end - start) * done / max(total, 1e-9), 1.0)
+
+
+def write_plan(plan: Plan, folder: Path, more: Mapping[str, object] | None = None) -> dict[str, Any]:
+    """Write setpoints.csv, summary.json (with more keys, if given) and any curves. Returns the summary."""
+    day = plan.setpoints
+    rows = (
+        (
+            format_clock(t),
+            name,
+            f"{day.flow_lps[k, j]:.4f}",
+            f"{day.setpoint_m[k, j]:.4f}",
+            day.mode[k, j],
+            *_duty(plan, name, k),
+        )
+        for k, t in enumerate(day.times_s)
+        for j, name in enumerate(day.devices)
+    )
+    header = ("time", "device", "flow_lps", "setpoint_m", "mode", "speed", "efficiency", "power_kw")
+    write_csv(folder / "setpoints.csv", header, rows)
+    if plan.design:
+        write_curves(folder / "curves.json", plan.design.curves)
+    summary = plan.summary() | dict(more or {})
+    write_json(folder / "summary.json", summary)
+    return summary
+
+
+def _duty(plan: Plan, device: str, k: int) -> list[str]:
+    if (duty := plan.planned.duties.get(device)) is None:
+        return ["", "", ""]
+    return [f"{values[k]:.4f}".replace("nan", "") for values in (duty.speed, duty.efficiency, duty.power_kw)]
+
+
+def make_plan(
+    site: Site,
+    out: Path,
+    *,
+    workers: int | None = None,
+    setpoints_only: bool = False,
+    progress: Progress | None = None,
+    units: str = "si",
+    certify_s: float | None = None,
+) -> dict[str, Any]:
+    """Find the plan and write its folder, or leave the folder as it was. Returns the summary.
+
+    With certify_s, that many seconds go to a lower bound on the optimum.
+    """
+    with staged(out) as folder:
+        share = 0.5 if certify_s else 1.0
+        plan = find_plan(
+            site, workers=workers, setpoints_only=setpoints_only, progress=part_of(progress, 0, share)
+        )
+        more, sections = {}, []
+        if certify_s:
+            from flowmod.studies.bound import certify
+
+            more["bound"], section = certify(
+                site,
+                plan.setpoints,
+                time_limit_s=certify_s,
+                workers=workers,
+                progress=part_of(progress, share, 1),
+            )
+            sections.append(section)
+        if not setpoints_only:
+            from flowmod.report.plan import write_report
+
+            write_report(plan, folder / "report.html", units=units, extra=sections)
+        return write_plan(plan, folder, more)
