@@ -92,7 +92,7 @@ def _schematic(graph: sparse.csr_array) -> Floats:
 def _hops(graph: sparse.csr_array, origin: int | None = None) -> Floats:
     """Links between nodes, by the shortest way. Parts that are not joined count as far apart."""
     hops = csgraph.shortest_path(graph, unweighted=True, indices=origin)
-    return np.where(np.isfinite(hops), hops, hops[np.isfinite(hops)].max() + 2)
+    return np.asarray(np.where(np.isfinite(hops), hops, hops[np.isfinite(hops)].max() + 2))
 
 
 def _relaxed(graph: sparse.csr_array, xy: Floats) -> Floats:

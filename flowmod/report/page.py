@@ -117,6 +117,10 @@ class Section:
         return [(half, list(blocks)) for half, blocks in groups]
 
 
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
 def compared(label: str, today: float, planned: float, unit: Unit) -> KeyFigure:
     """A key figure of which less is better, with today's value and the change in percent."""
     percent = 100 * (planned - today) / abs(today) if today else 0.0

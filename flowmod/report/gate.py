@@ -1,0 +1,59 @@
+"""The section on the gate: the evidence that the curves are safe."""
+
+from flowmod.report.comparison import Comparison
+from flowmod.report.page import Badge, Block, Section, Table
+from flowmod.report.units import Units, number
+
+
+def gate_section(facts: Comparison, units: Units) -> Section:
+    if not (design := facts.design):
+        return Section("The gate", [])
+    pressure = units.pressure
+
+    def shortfall(metres: float) -> str:
+        return number(metres * pressure.factor, 2)
+
+    days = [
+        [
+            day.scenario[0].upper() + day.scenario[1:]
+            if day.scenario.startswith(("a ", "boundary"))
+            else day.scenario,
+            _result(day.passed),
+            pressure.number(day.azp_m),
+            shortfall(day.worst_shortfall_m),
+            day.steps_short,
+            day.steps_restless,
+        ]
+        for day in design.chosen.verdicts
+    ]
+    candidates = [
+        [
+            "plain least squares" if candidate.name == "paper" else candidate.name,
+            Badge("released", "good") if candidate == design.chosen else _result(candidate.passed),
+            pressure.number(candidate.azp_m),
+            shortfall(candidate.worst_shortfall_m),
+            candidate.faults[0] if candidate.faults else "",
+        ]
+        for candidate in design.candidates
+    ]
+    figures = ["Result", pressure.label("Average pressure"), pressure.label("Worst shortfall")]
+    blocks: list[Block] = [
+        "A setpoint changes the flow that its curve reads. So before curves are released, EPANET runs them "
+        "in closed loop, from a high start, a low start and the step before.",
+        Table(["Test day", *figures, "Steps short", "Steps unsettled"], days, "The released curves"),
+        Table(["Curves", *figures, "First fault"], candidates, "All that were tried"),
+    ]
+    if tried := design.robustness:
+        advice = (
+            f" The worst shortfall is {pressure.text(tried.worst_shortfall_m)}. To make 99% of such days "
+            f"hold, set curves.margin_m to {tried.margin_for_99_m:.2f} (metres)."
+        )
+        blocks.append(
+            f"Real demand is uneven. Of {tried.days} random days on which it varies between neighbourhoods, "
+            f"{tried.share_held:.0%} hold every floor.{advice if tried.share_held < 0.99 else ''}"
+        )
+    return Section("The gate", blocks)
+
+
+def _result(passed: bool) -> Badge:
+    return Badge("passed", "plain") if passed else Badge("failed", "bad")

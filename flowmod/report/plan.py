@@ -1,0 +1,78 @@
+"""report.html of a plan."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+from flowmod.report.comparison import USUAL_LEAKAGE_EXPONENT, Comparison
+from flowmod.report.devices import curves_section, devices_section
+from flowmod.report.gate import gate_section
+from flowmod.report.page import Section, Table, counted, write_page
+from flowmod.report.pressures import day_section, limits_section, network_section
+from flowmod.report.pumps import pumps_section
+from flowmod.report.units import UNITS, Units, UnitSystem, number
+from flowmod.report.verdict import key_figures, verdict
+
+OBJECTIVES = {
+    "azp": "average zone pressure",
+    "excess_pressure": "pressure above the minimum",
+    "leakage": "leakage",
+    "energy": "pump energy",
+    "energy_cost": "the cost of energy",
+    "treatment_cost": "the cost of treatment",
+}
+
+
+def write_report(
+    facts: Comparison, path: Path, units: UnitSystem = "si", extra: Sequence[Section] = ()
+) -> None:
+    """`extra` sections stand first, straight after the verdict."""
+    shown = UNITS[units]
+    parts = (
+        network_section,
+        day_section,
+        limits_section,
+        devices_section,
+        curves_section,
+        pumps_section,
+        gate_section,
+        _basis,
+    )
+    write_page(
+        path,
+        title=facts.site.path.stem,
+        subtitle="Pressure plan",
+        verdict=verdict(facts, shown),
+        figures=key_figures(facts, shown),
+        sections=[*extra, *(part(facts, shown) for part in parts)],
+    )
+
+
+def _basis(facts: Comparison, units: Units) -> Section:
+    site, today = facts.site, facts.today
+    terms = site.objective.terms
+    objective = " + ".join(
+        OBJECTIVES[name] if len(terms) == 1 else f"{weight:g} \N{MULTIPLICATION SIGN} {OBJECTIVES[name]}"
+        for name, weight in terms.items()
+    )
+    leakage = (
+        "From the leaks in the model."
+        if facts.models_leakage
+        else f"The model has no leaks. The estimate is for leaks spread evenly along the pipes, which follow "
+        f"pressure to the power {USUAL_LEAKAGE_EXPONENT:g}."
+    )
+    source = "following its curve" if facts.design else "at its setpoints"
+    difference = number(facts.optimum.epanet_difference_m * units.pressure.factor, 3)
+    junctions, steps = counted(len(today.junction_ids), "junction"), counted(len(today.times_s), "step")
+    rows = [
+        ["Network", f"{site.network.inp.name}: {junctions}, {int(today.customers.sum()):,} with customers."],
+        ["Made least", f"{objective.capitalize()}, over {steps} of {site.network.step_minutes} minutes."],
+        ["Today", "EPANET's day with each device as it is set now."],
+        ["Planned", f"EPANET's day with each device {source}. Nothing here is measured in the field."],
+        ["Zone pressure", "The mean over the junctions, each weighted by half the length of its pipes."],
+        ["Leakage", leakage],
+        [
+            "Agreement",
+            f"The optimiser's pressures are within {difference} {units.pressure.symbol} of EPANET's.",
+        ],
+    ]
+    return Section("Basis", [Table(["", ""], rows)])

@@ -1,0 +1,123 @@
+"""The top of a plan's report: what changes, and whether it is safe."""
+
+from collections.abc import Iterator
+
+from flowmod.report.comparison import Comparison
+from flowmod.report.page import KeyFigure, Tone, Verdict, compared, counted
+from flowmod.report.units import MISSING, Unit, Units, number
+from optimizer.floors import SHORT_M
+
+NOTABLE_M = 0.05
+NOTABLE_LEVEL_M = 0.1
+
+
+def verdict(facts: Comparison, units: Units) -> Verdict:
+    warnings = list(_warnings(facts, units))
+    short_m = -float(facts.margin_m.min())
+    tone: Tone = "warn" if warnings or not facts.design else "good"
+    if short_m > SHORT_M:
+        tone, promise = "bad", f"but a junction is {units.pressure.text(short_m)} under its floor"
+    elif facts.below_minimum(facts.planned):
+        promise = "and no customer who is short of pressure today gets less"
+    elif any(group.min_pressure_m is not None for group in facts.site.limits.group):
+        promise = "and every customer keeps their minimum"
+    else:
+        promise = f"and every customer keeps at least {units.pressure.text(facts.site.limits.min_pressure_m)}"
+    return Verdict(tone, f"{_gain(facts, units)}, {promise}.", [*_gate(facts), *warnings])
+
+
+def _gain(facts: Comparison, units: Units) -> str:
+    """The change in pressure, after that of the objective where the site has another."""
+    before, after = facts.totals("azp")
+    if abs(before - after) < NOTABLE_M:
+        pressure = f"average pressure stays at {units.pressure.text(after)}"
+    else:
+        way = "falls" if after < before else "rises"
+        pressure = (
+            f"average pressure {way} from {units.pressure.number(before)} to {units.pressure.text(after)}"
+        )
+    names = {
+        "leakage": "Leakage",
+        "energy": "Pump energy",
+        "energy_cost": "The cost of energy",
+        "treatment_cost": "The cost of treatment",
+    }
+    for objective in facts.site.objective.terms:
+        today, planned = facts.totals(objective)
+        if objective in names and today > 0 and abs(percent := 100 * (planned / today - 1)) >= 0.5:
+            return (
+                f"{names[objective]} {'falls' if percent < 0 else 'rises'} by {abs(percent):.0f}%, {pressure}"
+            )
+    return pressure[0].upper() + pressure[1:]
+
+
+def _gate(facts: Comparison) -> Iterator[str]:
+    if not (design := facts.design):
+        yield "These are setpoints for the model's day only. No curves were made, so the gate has not run."
+        return
+    demands = [100 * day.demand for day in design.chosen.verdicts]
+    span = f"{min(demands):g}% to {max(demands):g}%" if min(demands) < max(demands) else f"{demands[0]:g}%"
+    yield (
+        f"The curves passed the gate: in closed loop they held every pressure floor and settled, on "
+        f"{counted(len(demands), 'test day')} with {span} of the expected demand."
+    )
+    if design.gain_kept is not None:
+        yield f"They keep {design.gain_kept:.0%} of the gain of perfect setpoints, and need only flow meters."
+    if tried := design.robustness:
+        yield f"Of {tried.days} random days with uneven demand, {tried.share_held:.0%} held every floor."
+
+
+def _warnings(facts: Comparison, units: Units) -> Iterator[str]:
+    if below := facts.below_minimum(facts.planned):
+        today = len(facts.below_minimum(facts.today))
+        nodes = counted(len(below), "customer node")
+        yield f"The plan leaves {nodes} below the minimum (today: {today:,}); see “Limits not met”."
+    if missed := sorted({s.limit for s in facts.optimum.shortfalls} - {"min_pressure_m"}):
+        yield f"The plan cannot meet {' or '.join(missed)} everywhere; see “Limits not met”."
+    elif facts.design and facts.design.chosen.cautions:
+        yield "On some test days the curves miss a soft limit; see “Limits not met”."
+    if facts.design and (tried := facts.design.robustness) and tried.share_held < 0.9:
+        yield (
+            f"On the worst of them a junction is {units.pressure.text(tried.worst_shortfall_m)} short. "
+            f"A margin of {units.pressure.text(tried.margin_for_99_m)} would make 99% hold (curves.margin_m)."
+        )
+    for tank, levels_m in facts.planned.tank_level_m.items():
+        if (lower_m := facts.today.tank_level_m[tank][-1] - levels_m[-1]) > NOTABLE_LEVEL_M:
+            yield f"Tank {tank} ends the day {units.head.text(lower_m)} lower than it does today."
+    if steps := int((~facts.today.balanced).sum()):
+        yield f"EPANET finds no balance in {counted(steps, 'step')} of today's day, so its figures are rough."
+
+
+def key_figures(facts: Comparison, units: Units) -> list[KeyFigure]:
+    today_m, planned_m = (float(day.lowest_customer_m.min()) for day in (facts.today, facts.planned))
+    pressure, energy_kwh = units.pressure, facts.totals("energy")
+    figures = [
+        compared("Average zone pressure", *facts.totals("azp"), pressure),
+        KeyFigure(
+            "Lowest customer",
+            pressure.number(planned_m),
+            pressure.symbol,
+            f"today {pressure.number(today_m)}",
+        ),
+        _leakage(facts, units),
+        compared("Pump energy", *energy_kwh, _daily("kWh/day", energy_kwh))
+        if any(energy_kwh)
+        else KeyFigure("Pump energy", MISSING, note="no pump runs"),
+    ]
+    for label, objective in (("Energy cost", "energy_cost"), ("Treatment cost", "treatment_cost")):
+        if any(costs := facts.totals(objective)):
+            figures.append(compared(label, *costs, _daily("a day", costs)))
+    return figures
+
+
+def _daily(symbol: str, values: tuple[float, float], factor: float = 1.0) -> Unit:
+    return Unit(symbol, factor, 0 if max(values) * factor >= 100 else 1)
+
+
+def _leakage(facts: Comparison, units: Units) -> KeyFigure:
+    if facts.models_leakage:
+        lost = facts.totals("leakage")
+        return compared("Leakage", *lost, _daily(f"{units.volume.symbol}/day", lost, units.volume.factor))
+    return KeyFigure(
+        "Leakage", f"{number(-100 * facts.leakage_saved, 0, signed=True)}%", note="estimated from pressure"
+    )
