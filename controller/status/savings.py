@@ -14,15 +14,18 @@ LEAST_PLANNED_DROP_M = 0.2
 MOST_SCALE = 2.0  # further from the plan than this, the plan says little about the day
 
 # An open valve's outlet is below its setpoint. A shut one's is above it, but is not the valve's doing.
+# Time without a good flow counts too, at the device's mean flow: it would have been spent at safe pressure.
 _DROPS = """
-SELECT name, count(DISTINCT CAST(time_s / :slot AS INTEGER)), avg(actual), avg(command_m), avg(flow),
-       avg(flow * (actual - command_m))
+SELECT name, count(DISTINCT CAST(time_s / :slot AS INTEGER)), avg(actual), avg(command_m),
+       coalesce(avg(flow), 0),
+       (total(flow * (actual - command_m))
+        + coalesce(avg(flow), 0) * total((flow IS NULL) * (actual - command_m))) / count(*)
 FROM (
     SELECT name, time_s, command_m, max(flow_lps, 0) AS flow,
            min(coalesce(pressure_m, setpoint_m), setpoint_m) AS actual
     FROM readings
     WHERE time_s > :start AND time_s <= :end AND state = 'shadow'
-      AND command_m IS NOT NULL AND setpoint_m IS NOT NULL AND flow_lps IS NOT NULL
+      AND command_m IS NOT NULL AND setpoint_m IS NOT NULL
 ) GROUP BY name
 """
 

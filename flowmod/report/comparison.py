@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 
 from flowmod.design.result import CurveDesign
+from flowmod.plan import Plan
 from flowmod.site import Site
 from network.day import Day
-from network.equipment import Equipment, read_equipment
 from network.project import Floats
 from network.settings import Leakage
-from optimizer.figures import Figures, day_figures
+from optimizer.figures import Figures
 from optimizer.floors import SHORT_M, minimum_m
 from optimizer.plan import DayPlan
 
@@ -23,9 +23,19 @@ MOST_CRITICAL = 8
 
 @dataclass(frozen=True)
 class Comparison:
-    site: Site
-    optimum: DayPlan
-    design: CurveDesign | None
+    plan: Plan
+
+    @property
+    def site(self) -> Site:
+        return self.plan.site
+
+    @property
+    def optimum(self) -> DayPlan:
+        return self.plan.setpoints
+
+    @property
+    def design(self) -> CurveDesign | None:
+        return self.plan.design
 
     @property
     def today(self) -> Day:
@@ -36,15 +46,10 @@ class Comparison:
         """What the controller will deliver: the curves in closed loop, where there are any."""
         return self.design.day if self.design else self.optimum.day
 
-    @cached_property
-    def equipment(self) -> Equipment:
-        return read_equipment(self.site)
-
-    @cached_property
+    @property
     def figures(self) -> tuple[Figures, Figures]:
         """Today's and the planned."""
-        today, planned = (day_figures(self.site, day, self.equipment) for day in (self.today, self.planned))
-        return today, planned
+        return self.plan.today, self.plan.controlled or self.plan.planned
 
     def totals(self, objective: str) -> tuple[float, float]:
         return self.figures[0].totals[objective], self.figures[1].totals[objective]

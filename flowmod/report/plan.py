@@ -3,13 +3,14 @@
 from collections.abc import Sequence
 from pathlib import Path
 
+from flowmod.plan import Plan
 from flowmod.report.comparison import USUAL_LEAKAGE_EXPONENT, Comparison
 from flowmod.report.devices import curves_section, devices_section
 from flowmod.report.gate import gate_section
 from flowmod.report.page import Section, Table, counted, write_page
 from flowmod.report.pressures import day_section, limits_section, network_section
 from flowmod.report.pumps import pumps_section
-from flowmod.report.units import UNITS, Units, UnitSystem, number
+from flowmod.report.units import UNITS, Units, number
 from flowmod.report.verdict import key_figures, verdict
 
 OBJECTIVES = {
@@ -22,11 +23,9 @@ OBJECTIVES = {
 }
 
 
-def write_report(
-    facts: Comparison, path: Path, units: UnitSystem = "si", extra: Sequence[Section] = ()
-) -> None:
-    """`extra` sections stand first, straight after the verdict."""
-    shown = UNITS[units]
+def write_report(plan: Plan, path: Path, units: str = "si", extra: Sequence[Section] = ()) -> None:
+    """`units` is "si" or "us". `extra` sections stand first, straight after the verdict."""
+    facts, shown = Comparison(plan), UNITS[units]
     parts = (
         network_section,
         day_section,

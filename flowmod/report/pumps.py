@@ -23,7 +23,7 @@ def pumps_section(facts: Comparison, units: Units) -> Section:
 
 def _blocks(facts: Comparison, units: Units) -> Iterator[Block]:
     rows, charts = [], []
-    for place, (name, station) in enumerate(facts.equipment.stations.items()):
+    for place, (name, station) in enumerate(facts.plan.equipment.stations.items()):
         today, planned = (figures.duties[name] for figures in facts.figures)
         running = planned.running > 0
         speeds = planned.speed[running & np.isfinite(planned.speed)]

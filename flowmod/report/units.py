@@ -2,9 +2,6 @@
 
 import math
 from dataclasses import dataclass
-from typing import Literal
-
-UnitSystem = Literal["si", "us"]
 
 MISSING = "\N{EN DASH}"
 

@@ -2,12 +2,12 @@
 
 import { el, plot } from "./plot.js";
 
-const STATUS_MS = 2000, HISTORY_MS = 10000, PATIENCE_MS = 8000, MOST_OPEN_CARDS = 12;
+const STATUS_MS = 2000, HISTORY_MS = 10000, PATIENCE_MS = 8000, MOST_OPEN_CARDS = 12, PHONE_PX = 600;
 const US = new URLSearchParams(location.search).get("units") === "us";
 const PRESSURE = US ? { symbol: "psi", factor: 1.422334, digits: 1 } : { symbol: "m", factor: 1, digits: 1 };
 const FLOW = US ? { symbol: "gpm", factor: 15.850323, digits: 0 } : { symbol: "L/s", factor: 1, digits: 1 };
-const VOLUME = US ? { symbol: "kgal a day", factor: 0.264172, digits: 1 } : { symbol: "m³ a day", factor: 1, digits: 0 };
-const ENERGY = { symbol: "kWh a day", factor: 1, digits: 0 };
+const VOLUME = US ? { symbol: "kgal/day", factor: 0.264172, digits: 1 } : { symbol: "m³/day", factor: 1, digits: 0 };
+const ENERGY = { symbol: "kWh/day", factor: 1, digits: 0 };
 const PERCENT = { symbol: "%", factor: 1, digits: 0 };
 const TONES = { live: "good", shadow: "plain", operator: "warn", safe: "bad" };
 
@@ -75,7 +75,7 @@ function facts() {
   return [
     el("dl.figures",
       tile("Mode", sentence(status.mode), status.mode === "live" ? "setpoints are written" : "nothing is written"),
-      tile("Plan in force", plan.name ?? "None yet", plan.created_s && `made ${time(plan.created_s)} `, plan.has_report && link("report", "report.html")),
+      tile("Plan in force", plan.name?.replace(/^\d+$/, "Plan $&") ?? "None yet", plan.created_s && `made ${time(plan.created_s)} `, plan.has_report && link("report", "report.html")),
       tile("Next renewal", renewal ? time(renewal) : "None", renewal ? now && renewal > now && `in ${span(renewal - now)}` : "this controller makes no plans"),
     ),
     plan.notes.map((note) => el("p.note", sentence(note))),
@@ -149,7 +149,7 @@ function card(device) {
       state === "shadow" ? reading("Proposed", device.command_m, PRESSURE) : reading("Target", device.target_m, PRESSURE),
     ),
   );
-  const open = opened.get(name) ?? status.devices.length <= MOST_OPEN_CARDS;
+  const open = opened.get(name) ?? (innerWidth > PHONE_PX && status.devices.length <= MOST_OPEN_CARDS);
   summary.onclick = (event) => {
     event.preventDefault();
     opened.set(name, !open);
