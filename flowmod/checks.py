@@ -140,8 +140,8 @@ def _below_minimum(site: Site, today: Day) -> Iterator[str]:
     short_m = (minimum_m(site.limits, today) - today.pressure_m).max(axis=0) * today.customers
     if places := [i for i in np.argsort(-short_m) if short_m[i] > SHORT_M]:
         yield (
-            f"customers {_some([today.junction_ids[i] for i in places])} are below the minimum today, by up to "
-            f"{short_m.max():.1f} m; a plan lifts those that a device can, and lowers none of them"
+            f"customers {_some([today.junction_ids[i] for i in places])} are below the minimum today, "
+            f"by up to {short_m.max():.1f} m; a plan lifts those that a device can, and lowers none"
         )
 
 
@@ -164,6 +164,6 @@ def _unmetered_feeds(today: Day, served: dict[str, Zone]) -> Iterator[str]:
     for zone, names in by_zone.items():
         if sources := [source for source in zone.sources if source in today.source_lps]:
             yield (
-                f"the zone of {_some(names)} is also fed from {_some(sources)} without a meter, so its inflow "
-                "is not known; add a [[meter]] on each such feed"
+                f"the zone of {_some(names)} is also fed from {_some(sources)} without a meter, "
+                "so its inflow is not known; add a [[meter]] on each such feed"
             )

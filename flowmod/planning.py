@@ -8,6 +8,7 @@ from curves.curve import write_curves
 from flowmod.errors import InputError
 from flowmod.outputs import staged, write_csv, write_json
 from flowmod.plan import Plan
+from flowmod.report.comparison import Comparison
 from flowmod.site import Site
 from network.daytime import format_clock
 from optimizer.day import optimize_day
@@ -58,7 +59,7 @@ def write_plan(plan: Plan, folder: Path, more: Mapping[str, object] | None = Non
     write_csv(folder / "setpoints.csv", header, rows)
     if plan.design:
         write_curves(folder / "curves.json", plan.design.curves)
-    summary = plan.summary() | dict(more or {})
+    summary = plan.summary() | {"savings": Comparison(plan).savings()} | dict(more or {})
     write_json(folder / "summary.json", summary)
     return summary
 

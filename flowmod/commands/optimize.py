@@ -76,8 +76,9 @@ def command(
         emit_json(summary)
         return
     _show(summary)
-    taken = f"{time.perf_counter() - started:.1f} s, of which {summary['solve_s']:.2f} s solved {summary['steps']} steps"
-    click.echo(f"\nTook {taken}. Wrote {out / ('setpoints.csv' if setpoints_only else 'report.html')}")
+    taken_s, written = time.perf_counter() - started, "setpoints.csv" if setpoints_only else "report.html"
+    click.echo(f"\nTook {taken_s:.1f} s; solving {summary['steps']} steps took {summary['solve_s']:.2f} s.")
+    click.echo(f"Wrote {out / written}")
 
 
 def _show(summary: dict[str, Any]) -> None:
