@@ -1,6 +1,10 @@
 """The pressure limits of each junction, for every part that plans or judges."""
 
+from collections.abc import Sequence
+from typing import Protocol
+
 import numpy as np
+from numpy.typing import NDArray
 
 from network.day import Day
 from network.errors import NetworkError, did_you_mean
@@ -10,15 +14,25 @@ from optimizer.settings import Limits
 SHORT_M = 0.05  # a limit that is missed by less counts as held: EPANET's own solutions are no closer
 
 
-def minimum_m(limits: Limits, day: Day) -> Floats:
+class Zone(Protocol):
+    """A Day or a Hydraulics, for instance."""
+
+    @property
+    def junction_ids(self) -> Sequence[str]: ...
+
+    @property
+    def customers(self) -> NDArray[np.bool_]: ...
+
+
+def minimum_m(limits: Limits, zone: Zone) -> Floats:
     """What each junction should have: the minimum at a customer, 0 elsewhere, or its group's."""
-    return _with_groups(np.where(day.customers, limits.min_pressure_m, 0.0), limits, day, "min_pressure_m")
+    return _with_groups(np.where(zone.customers, limits.min_pressure_m, 0.0), limits, zone, "min_pressure_m")
 
 
-def maximum_m(limits: Limits, day: Day) -> Floats:
+def maximum_m(limits: Limits, zone: Zone) -> Floats:
     """What each junction may have at most; infinite where there is no limit."""
-    general = np.where(day.customers, limits.max_pressure_m or np.inf, np.inf)
-    return _with_groups(general, limits, day, "max_pressure_m")
+    general = np.where(zone.customers, limits.max_pressure_m or np.inf, np.inf)
+    return _with_groups(general, limits, zone, "max_pressure_m")
 
 
 def floors_m(limits: Limits, today: Day) -> Floats:
@@ -26,8 +40,8 @@ def floors_m(limits: Limits, today: Day) -> Floats:
     return np.minimum(minimum_m(limits, today), today.pressure_m)
 
 
-def _with_groups(values: Floats, limits: Limits, day: Day, key: str) -> Floats:
-    places = {name: i for i, name in enumerate(day.junction_ids)} if limits.group else {}
+def _with_groups(values: Floats, limits: Limits, zone: Zone, key: str) -> Floats:
+    places = {name: i for i, name in enumerate(zone.junction_ids)} if limits.group else {}
     for group in limits.group:
         for node in group.nodes:
             if node not in places:

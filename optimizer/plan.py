@@ -19,6 +19,7 @@ class Shortfall:
     amount: float  # by how much, in `unit`
     unit: str
     obstacle: str  # what is in the way, in words
+    hard: bool  # False for a customer who is low today and for pump efficiency, which a plan may miss
 
 
 @dataclass(frozen=True)

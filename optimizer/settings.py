@@ -4,7 +4,8 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
-from network.settings import Id, Section, System
+from network.daytime import spread
+from network.settings import Factors, Id, Section, System
 
 ObjectiveName = Literal["azp", "excess_pressure", "leakage", "energy", "energy_cost", "treatment_cost"]
 
@@ -27,28 +28,33 @@ class Limits(Section):
 
     @model_validator(mode="after")
     def _in_order(self) -> Self:
-        for limits in (self, *self.group):
-            if (limits.min_pressure_m or 0) > (limits.max_pressure_m or float("inf")):
+        pairs = [(group.min_pressure_m, group.max_pressure_m) for group in self.group]
+        for least, most in [(self.min_pressure_m, self.max_pressure_m), *pairs]:
+            if least and most and least > most:
                 raise ValueError("min_pressure_m is above max_pressure_m; swap them")
         return self
 
 
 class Objective(Section):
     minimize: ObjectiveName = Field("azp", description="What to make least.")
-    weights: dict[ObjectiveName, Annotated[float, Field(ge=0)]] = Field(
-        {}, description="Make this weighted sum of the day's objectives least, in place of `minimize`."
+    weights: dict[ObjectiveName, Annotated[float, Field(ge=0)] | Factors] = Field(
+        {},
+        description="Make this weighted sum of the day's objectives least, in place of `minimize`. "
+        "A list of weights is spread evenly over 24 h.",
     )
 
-    @property
-    def terms(self) -> dict[str, float]:
-        """The weight of each objective that counts."""
-        return {name: weight for name, weight in self.weights.items() if weight} or {self.minimize: 1.0}
+    def terms(self, second: float) -> dict[str, float]:
+        """The weight of each objective at a time of the day."""
+        return {
+            name: spread(weight, second) if isinstance(weight, list) else weight
+            for name, weight in (self.weights or {self.minimize: 1.0}).items()
+        }
 
     @model_validator(mode="after")
     def _one_way_or_the_other(self) -> Self:
-        if self.weights and "minimize" in self.model_fields_set:
+        if self.weights and self.minimize != "azp":
             raise ValueError("both minimize and weights are given; keep one of them")
-        if self.weights and not any(self.weights.values()):
+        if self.weights and not any(any(w) if isinstance(w, list) else w for w in self.weights.values()):
             raise ValueError("every weight is 0; give at least one objective a weight above 0")
         return self
 
@@ -60,6 +66,9 @@ class Treatment(Section):
 class Optimizer(Section):
     solver: Literal["sqp", "ipopt"] = Field(
         "sqp", description="`sqp` works on the devices alone and falls back on Ipopt; `ipopt` always uses it."
+    )
+    search: Literal["quick", "thorough"] = Field(
+        "quick", description="Search other valve modes at the least and greatest demand, or at every step."
     )
     head_loss: Literal["exact", "qa1", "qa2", "eck"] = Field(
         "exact", description="The file's own law, or a quadratic fit to it."

@@ -1,0 +1,64 @@
+"""What a network's patterns, tanks, controls and rules make of one moment. EPANET works that out."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from epanet import toolkit as en
+
+from network.hydraulics import Hydraulics
+from network.model import Bools, Model
+from network.project import Floats
+
+CLOSED, ACTIVE = 2, 4  # of EPANET's inner link states; below 2 are closures that the flow itself undoes
+BRIM_M = 0.0005 * 0.3048  # EPANET's tolerance on a tank's level
+
+
+@dataclass(frozen=True)
+class Conditions:
+    time_s: int
+    demand_m3s: Floats  # by junction, in full
+    head_m: Floats  # fixed at tanks and reservoirs, and a first guess elsewhere
+    flow_m3s: Floats  # a first guess
+    closed: Bools
+    forward: Bools  # whether a link may carry water from its start to its end
+    backward: Bools
+    regulating: Bools  # whether a valve that the site does not control follows its setting
+    setting: Floats  # such a valve's, in EPANET's units, or a pump's speed
+
+
+def read_conditions(hydraulics: Hydraulics, model: Model) -> Conditions:
+    """The conditions of the last solve."""
+    project, kind = hydraulics.project, model.link_type
+    state, setting = project.link_values(en.PUMP_STATE), project.link_values(en.SETTING)
+    head_m = project.node_values(en.HEAD)
+    ours = np.zeros(len(kind), dtype=bool)
+    for name, regulator in hydraulics.devices.items():
+        ours[hydraulics.metered[name][0] - 1] = True
+        if regulator.booster:
+            ours[project.link(regulator.booster) - 1] = True
+    setting[ours | model.pipes] = 0
+    regulating = (kind > en.PUMP) & ~ours & ((state == ACTIVE) | (setting != 0))
+    shuts_itself = ours | (kind == en.CVPIPE) | (regulating & ((kind == en.PRV) | (kind == en.PSV)))
+    closed = ((state == CLOSED) & ~shuts_itself) | ((kind == en.PUMP) & (setting == 0))
+
+    full, empty = np.zeros((2, len(head_m)), dtype=bool)
+    for i in np.flatnonzero(model.node_type == en.TANK).tolist():
+        low, high, spills = (
+            en.getnodevalue(project.ph, i + 1, code) for code in (en.MINLEVEL, en.MAXLEVEL, en.CANOVERFLOW)
+        )
+        level = head_m[i] - model.elevation_m[i]
+        full[i], empty[i] = level >= high - BRIM_M and not spills, level <= low + BRIM_M
+    start, end = model.ends.T
+    forward = ~(full[end] | empty[start])
+    backward = ~(full[start] | empty[end]) & (kind != en.CVPIPE) & (kind != en.PUMP)
+    return Conditions(
+        time_s=hydraulics.time_s,
+        demand_m3s=project.node_values(en.FULLDEMAND)[: model.free_count] / 1000,
+        head_m=head_m,
+        flow_m3s=project.link_values(en.FLOW) / 1000,
+        closed=closed | ~(forward | backward),
+        forward=forward,
+        backward=backward,
+        regulating=regulating,
+        setting=setting,
+    )

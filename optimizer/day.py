@@ -1,0 +1,131 @@
+"""The best setpoints for a day, proven in EPANET."""
+
+import time
+from collections.abc import Sequence
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from network.day import Day, run_day
+from network.daytime import format_clock
+from optimizer.diagnosis import LimitsError, SolveError
+from optimizer.formulation import Adjustment, Formulation
+from optimizer.objectives import refuse_empty_objective
+from optimizer.plan import DayPlan
+from optimizer.proof import corrected, misses
+from optimizer.result import StepResult, read_result
+from optimizer.scenario import Scenario, load_scenario
+from optimizer.search import solve_step
+from optimizer.settings import Problem
+from optimizer.storage import solve_in_order
+from optimizer.sweep import Progress, solve_steps
+
+MOST_CORRECTIONS = 6
+
+
+def optimize_day(
+    problem: Problem, *, demand: float = 1.0, workers: int | None = None, progress: Progress | None = None
+) -> DayPlan:
+    """Raises LimitsError where the limits cannot be met, and SolveError where a step does not solve."""
+    scenario = load_scenario(problem, demand)
+    refuse_empty_objective(scenario)
+    with threadpool_limits(1):
+        return _Planner(scenario, workers, progress).plan([Adjustment()] * len(problem.times_s))
+
+
+def assemble_plan(scenario: Scenario, results: Sequence[StepResult], solve_s: float) -> DayPlan:
+    """The plan of these steps, with its day in EPANET. `optimizer.proof.misses` says whether that holds."""
+    _refuse_failures(scenario, results)
+    model, times = scenario.model, tuple(scenario.problem.times_s)
+    names = tuple(control.name for control in model.controls)
+    setpoints, outlets = (
+        np.array([r.setpoint_m for r in results]),
+        [control.outlet for control in model.controls],
+    )
+    day = run_day(scenario.problem, dict(zip(names, setpoints.T, strict=True)), scenario.demand)
+    flows = np.array([r.point.values[: len(names), 0] for r in results]) * [c.sign for c in model.controls]
+    modes = np.array([r.modes for r in results], dtype=str)
+    objectives = {name: np.array([r.objectives[name] for r in results]) for name in results[0].objectives}
+    return DayPlan(
+        times_s=times,
+        devices=names,
+        flow_lps=np.where(modes == "shut", 0.0, 1000 * np.maximum(flows, 0)),
+        setpoint_m=setpoints,
+        outlet_m=np.array([r.head_m[outlets] for r in results]) - model.elevation_m[outlets],
+        lift_m=np.array([r.point.values[: len(names), 1] for r in results])
+        * [-c.sign for c in model.controls],
+        mode=modes,
+        meter_flow_lps={
+            name: np.array([1000 * sign * r.flow_m3s[link] for r in results])
+            for name, (link, sign) in model.meters.items()
+        },
+        objectives=objectives,
+        azp_m=objectives["azp"] * len(times),
+        solve_s=solve_s,
+        demand=scenario.demand,
+        today=scenario.today,
+        day=day,
+        floor_m=scenario.floor_m,
+        epanet_difference_m=_difference_m(results, day),
+        shortfalls=tuple(shortfall for r in results for shortfall in r.shortfalls),
+    )
+
+
+class _Planner:
+    """Solves, runs the result in EPANET, and solves again where EPANET finds a limit missed."""
+
+    def __init__(self, scenario: Scenario, workers: int | None, progress: Progress | None) -> None:
+        started = time.perf_counter()
+        self.scenario, self.workers, self.progress = scenario, workers, progress
+        self.formulation = Formulation(scenario)
+        self.solve_s = time.perf_counter() - started
+
+    def plan(self, adjustments: list[Adjustment]) -> DayPlan:
+        results: list[StepResult] = []
+        wrong: set[int] = set()
+        for _ in range(1 + MOST_CORRECTIONS):
+            started = time.perf_counter()
+            results = self._solve(adjustments, results, wrong)
+            self.solve_s += time.perf_counter() - started
+            plan = assemble_plan(self.scenario, results, self.solve_s)
+            missed = misses(self.scenario, plan.day)
+            if not missed:
+                return plan
+            wrong = {miss.time_s // self.scenario.problem.step_s for miss in missed}
+            adjustments = [
+                corrected(self.scenario, old, results[k], plan.day, k) if k in wrong else old
+                for k, old in enumerate(adjustments)
+            ]
+        raise LimitsError(missed)
+
+    def _solve(
+        self, adjustments: list[Adjustment], results: list[StepResult], wrong: set[int]
+    ) -> list[StepResult]:
+        if self.scenario.coupled:
+            return solve_in_order(self.formulation, adjustments, progress=self.progress)
+        if not results:
+            return solve_steps(self.formulation, workers=self.workers, progress=self.progress)
+        steps = {k: self.formulation.step(k, adjustment=adjustments[k]) for k in wrong}
+        return [
+            read_result(steps[k], solve_step(steps[k], r.point)) if k in wrong else r
+            for k, r in enumerate(results)
+        ]
+
+
+def _refuse_failures(scenario: Scenario, results: Sequence[StepResult]) -> None:
+    if failed := [
+        format_clock(t) for t, r in zip(scenario.problem.times_s, results, strict=False) if not r.solved
+    ]:
+        raise SolveError(
+            f"the optimiser did not converge at {', '.join(failed)}, so there is no plan; see whether EPANET "
+            "balances the network at that time, and whether the limits leave any room"
+        )
+    if hard := [shortfall for r in results for shortfall in r.shortfalls if shortfall.hard]:
+        raise LimitsError(hard)
+
+
+def _difference_m(results: Sequence[StepResult], day: Day) -> float:
+    return max(
+        float(abs(r.pressure_m - pressures).max())
+        for r, pressures in zip(results, day.pressure_m, strict=True)
+    )

@@ -1,0 +1,182 @@
+"""Turns a scenario into one problem per step, on the network's core."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+from epanet import toolkit as en
+
+from network.conditions import Conditions
+from network.headloss import LinkLaws, link_laws
+from network.model import Bools, Ints
+from network.project import Floats
+from network.reduction import Branches, reduce_network
+from network.steady import Equations, Graph
+from optimizer.modes import Switch, device_switch, filed_switch, switching_links
+from optimizer.objectives import Prices, step_prices
+from optimizer.rows import Kind, Rows
+from optimizer.scenario import Scenario
+
+MARGIN_M = 0.002  # above a minimum, so that EPANET's rounding does not show as a miss
+ALLOWANCE_M = 0.01  # below today's pressure, which is only known to EPANET's accuracy
+
+
+@dataclass(frozen=True)
+class Adjustment:
+    """What a run of the plan in EPANET has taught about one step."""
+
+    pressure_bias_m: Floats | float = 0.0  # by junction, EPANET's pressure less the model's
+    velocity_bias_ms: Floats | float = 0.0  # by link
+    head_bias_m: Mapping[int, float] = field(default_factory=dict)  # by VSP's link, over its top curve
+    inflow_values: Mapping[int, float] = field(
+        default_factory=dict
+    )  # by tank, in metres of AZP for a m3/s into it
+
+
+@dataclass(frozen=True)
+class StepProblem:
+    """Least cost @ x within `limits` and `lifts`, where x is the core's flows and then its heads."""
+
+    formulation: "Formulation"
+    conditions: Conditions
+    adjustment: Adjustment
+    equations: Equations
+    branches: Branches
+    switches: tuple[Switch, ...]  # the devices first
+    prices: Prices
+    cost: Floats
+    limits: Rows
+    lifts: Rows
+    floor_m: Floats  # by junction, as the rows have it
+
+
+class Formulation:
+    """What the steps share. Not for use by two threads at once."""
+
+    def __init__(self, scenario: Scenario) -> None:
+        self.scenario = scenario
+        model = scenario.model
+        switching = switching_links(model)
+        self.reduction = reduction = reduce_network(
+            model, switching | (model.ends >= model.free_count).any(axis=1)
+        )
+        self.graph = Graph(reduction)
+        stations = scenario.equipment.stations
+        self._devices = [device_switch(model, c, stations.get(c.name)) for c in model.controls]
+        switching[[control.link for control in model.controls]] = False
+        self._filed = np.flatnonzero(switching).tolist()
+        switch_links = [*(control.link for control in model.controls), *self._filed]
+        self.switch_links: Ints = np.searchsorted(reduction.links, switch_links)  # places in the core
+
+        self._weights = reduction.gather(scenario.today.weights)
+        self._counts = reduction.gather(np.ones(len(scenario.minimum_m)))
+        free = reduction.nodes[: reduction.free_count]
+        self._elevation_m, self._leaks = (
+            model.elevation_m[free],
+            tuple(leak.among(free) for leak in model.leaks),
+        )
+        self._laws: dict[bytes, tuple[LinkLaws, LinkLaws]] = {}
+        self._fed: dict[bytes, Bools] = {}
+
+    def step(
+        self,
+        k: int,
+        weights: Mapping[str, float] | None = None,
+        conditions: Conditions | None = None,
+        adjustment: Adjustment | None = None,
+    ) -> StepProblem:
+        """Step number k, by default with the site's objective and under today's conditions."""
+        scenario, reduction, model = self.scenario, self.reduction, self.scenario.model
+        conditions, adjustment = conditions or scenario.conditions[k], adjustment or Adjustment()
+        prices = step_prices(
+            scenario, conditions, weights or scenario.problem.objective.terms(conditions.time_s)
+        )
+        core_laws, branch_laws = self._laws_under(conditions)
+        branches = reduction.branches(conditions.demand_m3s, branch_laws)
+        equations = Equations(
+            self.graph, core_laws, branches.core_demand_m3s, self._elevation_m, self._leaks, model.demand_law
+        )
+        flow_cost = np.zeros(len(reduction.links))
+        for tank, value in adjustment.inflow_values.items():
+            flow_cost += value * self.outward(tank)
+
+        # A limit at a junction on a branch is a limit on the head of its root.
+        count = len(scenario.minimum_m)
+        ground_m = model.elevation_m[:count] + branches.drop_m[:count] - adjustment.pressure_bias_m
+        target_m = scenario.minimum_m + MARGIN_M
+        floor_m = np.where(
+            scenario.floor_m[k] < scenario.minimum_m, scenario.floor_m[k] - ALLOWANCE_M, target_m
+        )
+        limits = [self._head_rows(Kind.FLOOR, -1.0, ground_m + floor_m)]
+        if np.isfinite(scenario.maximum_m).any():
+            limits.append(self._head_rows(Kind.CEILING, 1.0, ground_m + scenario.maximum_m - MARGIN_M))
+        low = np.flatnonzero((floor_m < target_m) & (scenario.minimum_m > 0))
+        return StepProblem(
+            formulation=self,
+            conditions=conditions,
+            adjustment=adjustment,
+            equations=equations,
+            branches=branches,
+            switches=(*self._devices, *(filed_switch(model, conditions, link) for link in self._filed)),
+            prices=prices,
+            cost=np.concatenate([flow_cost, prices.azp * self._weights + prices.pressure * self._counts]),
+            limits=Rows.joined([*limits, *self._velocity_rows(adjustment), *self._treatment_rows(prices)]),
+            lifts=Rows.of(Kind.LIFT, len(flow_cost) + reduction.root[low], -1.0, -(ground_m + target_m)[low]),
+            floor_m=floor_m,
+        )
+
+    def fed_nodes(self, conditions: Conditions, shut: Sequence[int]) -> Bools:
+        """By node of the core, whether it is joined to a source or a tank while these switches are shut."""
+        passing = ~conditions.closed[self.reduction.links]
+        passing[self.switch_links[list(shut)]] = False
+        key = np.packbits(passing).tobytes()
+        if key not in self._fed:
+            self._fed[key] = self.graph.fed_nodes(passing)
+        return self._fed[key]
+
+    def _laws_under(self, conditions: Conditions) -> tuple[LinkLaws, LinkLaws]:
+        key = conditions.closed.tobytes() + conditions.regulating.tobytes() + conditions.setting.tobytes()
+        if key not in self._laws:
+            if len(self._laws) >= 8:
+                self._laws.clear()
+            model, reduction = self.scenario.model, self.reduction
+            core, branch = (
+                link_laws(model, conditions, x) for x in (reduction.links, reduction.branch_links)
+            )
+            self._laws[key] = core, branch
+        return self._laws[key]
+
+    def outward(self, node: int) -> Floats:
+        """By link of the core: 1 where it starts at this node, and -1 where it ends there."""
+        start, end = self.scenario.model.ends[self.reduction.links].T
+        return np.asarray((start == node) * 1.0 - (end == node))
+
+    def _head_rows(self, kind: Kind, sign: float, head_m: Floats) -> Rows:
+        """For each free node of the core, the tightest of its junctions' limits."""
+        reduction = self.reduction
+        bound = np.full(len(reduction.nodes), np.inf)
+        np.minimum.at(bound, reduction.root[: len(head_m)], sign * head_m)
+        free = reduction.free_count
+        return Rows.of(kind, len(reduction.links) + np.arange(free), sign, bound[:free])
+
+    def _velocity_rows(self, adjustment: Adjustment) -> list[Rows]:
+        model, links, most = (
+            self.scenario.model,
+            self.reduction.links,
+            self.scenario.problem.limits.max_velocity_ms,
+        )
+        if most is None:
+            return []
+        pipes = np.flatnonzero(model.pipes[links])
+        bound = (most - adjustment.velocity_bias_ms + np.zeros(len(model.ends)))[links[pipes]]
+        per_flow = 10 / model.area_m2[links[pipes]]
+        return [Rows.of(Kind.VELOCITY, pipes, sign * per_flow, 10 * bound) for sign in (1, -1)]
+
+    def _treatment_rows(self, prices: Prices) -> list[Rows]:
+        """Water costs as it leaves a source, and earns nothing by flowing back."""
+        model, costs, rows = self.scenario.model, self.scenario.problem.treatment.cost_per_m3, []
+        for node in np.flatnonzero(model.node_type == en.RESERVOIR).tolist() if prices.treatment else []:
+            scale = prices.treatment * costs.get(model.node_ids[node], 0) * self.outward(node)
+            links = np.flatnonzero(scale)
+            rows.append(Rows.of(Kind.COST, links, scale[links], 0.0))
+        return rows

@@ -1,0 +1,58 @@
+"""Holds a plan's day in EPANET against the limits, and learns from the difference."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from network.day import Day
+from network.project import Floats
+from optimizer.floors import SHORT_M
+from optimizer.formulation import Adjustment
+from optimizer.plan import Shortfall
+from optimizer.result import StepResult
+from optimizer.scenario import Scenario
+
+MISSED_M = 0.8 * SHORT_M
+MISSED_MS = 0.01
+MISSED_SPEED = 5e-4
+OBSTACLE = "the optimiser's model meets it, but EPANET does not when it runs the setpoints"
+
+
+def misses(scenario: Scenario, day: Day) -> list[Shortfall]:
+    """The hard limits that a day misses: for each limit and step, at its worst place."""
+    problem = scenario.problem
+    checks = [
+        ("min_pressure_m", day.junction_ids, scenario.floor_m - day.pressure_m, MISSED_M, "m"),
+        ("max_pressure_m", day.junction_ids, day.pressure_m - scenario.maximum_m, MISSED_M, "m"),
+    ]
+    if most_ms := problem.limits.max_velocity_ms:
+        checks.append(("max_velocity_ms", day.link_ids, day.velocity_ms - most_ms, MISSED_MS, "m/s"))
+    for name, station in scenario.equipment.stations.items():
+        speed = station.duty(day.flow_lps[name] / 1000, day.lift_m[name]).speed
+        checks.append(
+            ("max_speed", (name,), speed[:, None] - station.max_speed, MISSED_SPEED, "of full speed")
+        )
+    return [
+        Shortfall(
+            day.times_s[k], limit, places[amounts[k].argmax()], float(amounts[k].max()), unit, OBSTACLE, True
+        )
+        for limit, places, amounts, tolerance, unit in checks
+        for k in np.flatnonzero((amounts > tolerance).any(axis=1))
+    ]
+
+
+def corrected(scenario: Scenario, before: Adjustment, result: StepResult, day: Day, k: int) -> Adjustment:
+    """Shift step k's limits by the difference between EPANET and the model."""
+    model, head_bias_m = scenario.model, {}
+    for i, control in enumerate(model.controls):
+        if (station := scenario.equipment.stations.get(control.name)) and station.pump.curve:
+            flows: Floats = np.array([day.flow_lps[control.name][k] / 1000, result.point.values[i, 0]])
+            lifts = np.array([day.lift_m[control.name][k], -result.point.values[i, 1]])
+            over = lifts - station.pump.head(flows / station.count, station.max_speed)[0]
+            head_bias_m[control.link] = float(over[0] - over[1])
+    return replace(
+        before,
+        pressure_bias_m=day.pressure_m[k] - result.pressure_m,
+        velocity_bias_ms=day.velocity_ms[k] - abs(result.flow_m3s) / model.area_m2,
+        head_bias_m=head_bias_m,
+    )

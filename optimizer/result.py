@@ -1,0 +1,101 @@
+"""Reads a step's solution back onto the whole network, and into setpoints."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from epanet import toolkit as en
+
+from network.project import Floats
+from optimizer.diagnosis import find_shortfalls
+from optimizer.formulation import StepProblem
+from optimizer.objectives import energy_prices
+from optimizer.plan import Shortfall
+from optimizer.program import Point
+from optimizer.search import NEAR
+
+CLEARANCE_M = 0.25  # how far past its outlet's pressure a shut or open valve is set, so that it stays so
+
+
+@dataclass(frozen=True)
+class StepResult:
+    point: Point
+    flow_m3s: Floats  # by link of the model
+    head_m: Floats  # by node
+    pressure_m: Floats  # by junction of the file
+    modes: tuple[str, ...]  # by device: "active", "open" or "shut"
+    setpoint_m: Floats
+    objectives: dict[str, float]  # this step's share of the day's values
+    shortfalls: tuple[Shortfall, ...]
+
+    @property
+    def solved(self) -> bool:
+        return bool(np.isfinite(self.point.score))
+
+    @property
+    def feasible(self) -> bool:
+        return self.solved and not any(shortfall.hard for shortfall in self.shortfalls)
+
+
+def read_result(step: StepProblem, point: Point) -> StepResult:
+    scenario = step.formulation.scenario
+    model = scenario.model
+    flow, head = step.formulation.reduction.expand(point.flow_m3s, point.head_m, step.branches)
+    pressure = head - model.elevation_m
+    junctions, modes, setpoints = pressure[: len(scenario.minimum_m)], _device_modes(step, point), []
+    for control, mode in zip(model.controls, modes, strict=True):
+        setpoint = pressure[control.outlet] + CLEARANCE_M * ((mode == "open") - (mode == "shut"))
+        setpoints.append(
+            min(max(setpoint, control.min_m or 0.0), np.inf if control.max_m is None else control.max_m)
+        )
+    solved = np.isfinite(point.score)
+    return StepResult(
+        point=point,
+        flow_m3s=flow,
+        head_m=head,
+        pressure_m=junctions,
+        modes=modes,
+        setpoint_m=np.array(setpoints),
+        objectives=_objectives(step, point, flow, pressure) if solved else {},
+        shortfalls=tuple(find_shortfalls(step, point, flow, junctions)) if solved else (),
+    )
+
+
+def _device_modes(step: StepProblem, point: Point) -> tuple[str, ...]:
+    """A device without flow is shut only if something else holds its outlet's pressure."""
+    formulation, controls = step.formulation, step.formulation.scenario.model.controls
+    idle, lossless = (abs(point.values[:, :2]) < NEAR[:2]).T
+    fed = formulation.fed_nodes(step.conditions, np.flatnonzero(idle).tolist())
+    modes = []
+    for i, control in enumerate(controls):
+        if idle[i] and fed[formulation.reduction.root[control.outlet]]:
+            modes.append("shut")
+        else:
+            modes.append("open" if lossless[i] and control.kind == "prv" else "active")
+    return tuple(modes)
+
+
+def _objectives(step: StepProblem, point: Point, flow: Floats, pressure: Floats) -> dict[str, float]:
+    scenario, conditions = step.formulation.scenario, step.conditions
+    model, problem, junctions = scenario.model, scenario.problem, pressure[: len(scenario.minimum_m)]
+    steps, power_kw = len(problem.times_s), {}
+    for switch, (q, loss, _) in zip(step.switches, point.values, strict=True):
+        if switch.control and switch.control.kind == "vsp":
+            power_kw[switch.link] = (
+                scenario.equipment.stations[switch.control.name].duty(q, -loss).power_kw[0]
+            )
+        elif switch.link in model.pumps and q > NEAR[0]:
+            pump, speed = model.pumps[switch.link], conditions.setting[switch.link]
+            power_kw[switch.link] = float(pump.power_kw(q, abs(pump.head(q, speed)[0]), speed))
+    prices, treatment = energy_prices(scenario, conditions.time_s), 0.0
+    for node in np.flatnonzero(model.node_type == en.RESERVOIR).tolist():
+        if cost := problem.treatment.cost_per_m3.get(model.node_ids[node]):
+            treatment += cost * max(float(step.formulation.outward(node) @ point.flow_m3s), 0)
+    leakage = sum(leak.at(pressure[: model.free_count])[0].sum() for leak in model.leaks)
+    return {
+        "azp": float(junctions @ scenario.today.weights) / steps,
+        "excess_pressure": float((junctions - scenario.minimum_m).sum()) / steps,
+        "leakage": float(leakage) * problem.step_s,
+        "energy": float(sum(power_kw.values())) * problem.step_s / 3600,
+        "energy_cost": float(sum(kw * prices[link] for link, kw in power_kw.items())) * problem.step_s / 3600,
+        "treatment_cost": float(treatment) * problem.step_s,
+    }

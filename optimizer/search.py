@@ -1,0 +1,185 @@
+"""Solves one step: chooses the modes, and has a solver do the rest."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from network.project import Floats
+from optimizer.formulation import StepProblem
+from optimizer.modes import FIXED, ZERO, Mode
+from optimizer.program import ROW_SCALES, Point, Program
+from optimizer.rows import Kind
+from optimizer.sqp import solve_sqp
+
+NEAR = np.array([2e-6, 1e-3, 1e-3])  # a flow, loss and head that are this close to a box are in it
+WORTHWHILE = 1e-4  # a gain in the scaled objective
+MOST_FLIPS = 40
+
+Modes = tuple[Mode, ...]
+
+
+def solve_step(step: StepProblem, start: Point | None = None, *, explore: bool = False) -> Point:
+    """The best point found from a start, by default EPANET's. Its score is infinite if none converged.
+
+    With `explore`, each device is also tried in the modes that no small change would lead to.
+    """
+    search = _Search(step, thorough=True)
+    best = search.settle(*search.begin(start))
+    if start and not is_sound(best):
+        best = better(best, search.settle(*search.begin(None)))
+    if explore or not is_sound(best):
+        best = replace(search, thorough=False).explore(best)
+    if not is_sound(best):
+        search = replace(search, strict=True)
+        best = (
+            search.settle(best.modes, best) if np.isfinite(best.score) else search.settle(*search.begin(None))
+        )
+    return best
+
+
+def retry_step(step: StepProblem, present: Point, start: Point) -> Point:
+    """The present point, or a better one that another step's solution leads to."""
+    search = _Search(step, thorough=False, strict=present.strict)
+    return better(present, search.settle(*search.begin(start)))
+
+
+def is_sound(point: Point) -> bool:
+    """Whether it has converged and holds every hard limit."""
+    return bool(np.isfinite(point.score)) and max(point.broken, default=Kind.COST) <= Kind.LIFT
+
+
+def better(present: Point, other: Point) -> Point:
+    return other if other.score < present.score - WORTHWHILE else present
+
+
+def signature(point: Point, devices: int) -> bytes:
+    """Tells solutions of different shapes apart: which devices carry no flow, and which take no head."""
+    return (abs(point.values[:devices, :2]) < NEAR[:2]).tobytes() + bytes(m.running for m in point.modes)
+
+
+@dataclass(frozen=True)
+class _Search:
+    step: StepProblem
+    thorough: bool  # whether Ipopt takes over where SQP fails
+    strict: bool = False
+
+    def begin(self, start: Point | None) -> tuple[Modes, Point | None]:
+        """Keep each mode of the start that still exists, and otherwise take the one that EPANET is in."""
+        step, modes = self.step, []
+        for i, switch in enumerate(step.switches):
+            before = start.modes[i] if start else None
+            same = [
+                m for m in switch.modes if before and (m.name, m.running) == (before.name, before.running)
+            ]
+            modes.append(same[0] if same else self._nearest_mode(i))
+        return tuple(modes), start
+
+    def _nearest_mode(self, i: int) -> Mode:
+        step, switch = self.step, self.step.switches[i]
+        if len(switch.modes) == 1:
+            return switch.modes[0]
+        model, flow, head = step.formulation.scenario.model, step.conditions.flow_m3s, step.conditions.head_m
+        links = step.formulation.reduction.links
+        loss = step.equations.laws.evaluate(flow[links])[0][step.formulation.switch_links[i]]
+        start, end = model.ends[switch.link]
+        further = head[start] - head[end] - loss
+        if switch.control and switch.control.kind == "vsp":
+            further = 0.0  # EPANET's stand-in is a pump and a valve
+        values = np.array([flow[switch.link], further, head[switch.node]])
+        return min(switch.modes, key=lambda mode: float(ROW_SCALES @ abs(_clip(values, mode) - values)))
+
+    def solve(self, modes: Modes, start: Point | None) -> Point:
+        step, reduction = self.step, self.step.formulation.reduction
+        program = Program(step, modes, self.strict)
+        if start:
+            state = program.start(start.flow_m3s, start.head_m)
+        else:
+            state = program.start(
+                step.conditions.flow_m3s[reduction.links], step.conditions.head_m[reduction.nodes]
+            )
+        if step.formulation.scenario.problem.optimizer.solver == "sqp":
+            with np.errstate(all="ignore"):  # a wild trial may overflow, and is then turned down
+                point = solve_sqp(program, state, start.multipliers if start else None)
+            if np.isfinite(point.score) or not self.thorough:
+                return point
+        from optimizer.ipopt import solve_ipopt  # slow to load, and seldom needed
+
+        return solve_ipopt(program, state)
+
+    def settle(self, modes: Modes, start: Point | None) -> Point:
+        """Solve, then change modes for as long as the multipliers call for it and it does no harm."""
+        return self._descend(self.solve(modes, start), {modes})
+
+    def _descend(self, best: Point, seen: set[Modes]) -> Point:
+        for _ in range(MOST_FLIPS):
+            modes = next((modes for modes in self._neighbours(best) if modes not in seen), None)
+            if modes is None:
+                break
+            seen.add(modes)
+            trial = self.solve(modes, best if np.isfinite(best.score) else None)
+            if trial.score <= best.score + 1e-7:
+                best = trial
+        return best
+
+    def _neighbours(self, point: Point) -> Iterator[Modes]:
+        """The modes with every change that is called for, and then with each alone."""
+        calling = np.flatnonzero((abs(point.wishes) > 1e-7).any(axis=1)).tolist()
+        changes = [(i, mode) for i in sorted({*calling, *point.strained}) for mode in self._ways_on(point, i)]
+        if changes:
+            together = dict(reversed(changes))
+            yield tuple(together.get(i, mode) for i, mode in enumerate(point.modes))
+        for i, mode in changes:
+            yield _with(point.modes, i, mode)
+
+    def _ways_on(self, point: Point, i: int) -> Iterator[Mode]:
+        """The modes that hold a switch's present state, and reach further in a direction that it wishes."""
+        present, wishes = point.modes[i], point.wishes[i].tolist()
+        values = _clip(point.values[i], present)
+        for mode in self.step.switches[i].modes:
+            reaches = any(
+                (wish > 1e-7 and new[1] > old[1]) or (wish < -1e-7 and new[0] < old[0])
+                for wish, old, new in zip(wishes, present.box, mode.box, strict=True)
+            )
+            eases = i in point.strained and mode.running != present.running
+            if (reaches or eases) and (abs(_clip(values, mode) - values) < NEAR).all():
+                yield mode
+
+    def explore(self, best: Point) -> Point:
+        """Force each device shut or wide open in turn, let go again, and keep what is better."""
+        count, failures, i = len(self.step.formulation.scenario.model.controls), 0, 0
+        for _ in range(4 * count):
+            before = best
+            for forced, released in self._kicks(best, i):
+                trial = self.solve(_with(best.modes, i, forced), best if np.isfinite(best.score) else None)
+                if np.isfinite(trial.score):
+                    modes = _with(trial.modes, i, released)
+                    trial = self._descend(trial, {modes}) if forced == released else self.settle(modes, trial)
+                    best = better(best, trial)
+            failures, i = failures + 1 if best is before else 1, (i + 1) % count
+            if failures == count:
+                break
+        return best
+
+    def _kicks(self, point: Point, i: int) -> Iterator[tuple[Mode, Mode]]:
+        """Modes to force on a device, each with the mode that it is then left in."""
+        switch, (flow, loss, _) = self.step.switches[i], abs(point.values[i])
+        flowing, shut = switch.modes[0], next(mode for mode in switch.modes if mode.name == "shut")
+        formulation = self.step.formulation
+        if not formulation.fed_nodes(self.step.conditions, [i])[formulation.reduction.root[switch.node]]:
+            return  # the only feed of its zone
+        if flow > NEAR[0]:
+            yield shut, shut
+        if flowing.running and flow <= NEAR[0]:
+            yield flowing, flowing
+        elif not flowing.running and loss > NEAR[1]:
+            yield replace(FIXED, flow_m3s=flowing.flow_m3s, loss_m=ZERO), flowing
+
+
+def _clip(values: Floats, mode: Mode) -> Floats:
+    box = np.array(mode.box)
+    return np.asarray(np.minimum(np.maximum(values, box[:, 0]), box[:, 1]))
+
+
+def _with(modes: Modes, i: int, mode: Mode) -> Modes:
+    return (*modes[:i], mode, *modes[i + 1 :])

@@ -1,0 +1,98 @@
+"""Sequential quadratic programming on the devices alone.
+
+Each iteration is one Newton step of the hydraulics and one small quadratic programme, so the network
+comes to balance and to its optimum together, for one factorisation.
+"""
+
+import numpy as np
+
+from network.project import Floats
+from optimizer.hinge import solve_hinged
+from optimizer.program import Multipliers, Point, Program, State
+from optimizer.rows import NO_BOUND, Kind
+
+MOST_ITERATIONS = 60
+BALANCED_M = 2e-5
+BALANCED_M3S = 1e-8
+SETTLED = 1e-6  # of the scaled objective
+LEAST_CURVATURE = 1e-7
+MEMORY = 3  # a step must improve on the worst of this many iterates, which lets Newton's own steps through
+
+
+def solve_sqp(program: Program, state: State, multipliers: Multipliers | None) -> Point:
+    rows, graph = program.rows, program.graph
+    multipliers = multipliers or Multipliers(np.zeros(len(graph.start)), np.zeros(graph.free_count), ())
+    binding = [row for row in multipliers.binding if row < len(rows.bound) and rows.bound[row] < NO_BOUND]
+    prices = np.where(rows.kind == Kind.LOSS, 0.0, program.prices)
+    pull, converged = program.gradient(state), False
+    recent: list[State] = []
+    for _ in range(MOST_ITERATIONS):
+        moves = program.directions(state)
+        curvature = program.hessian(state, moves, multipliers, pull)
+        if not np.isfinite(curvature).all():
+            forces = 0 * prices
+            break
+        along = moves.take(rows.index, axis=1) * rows.scale
+        room = -rows.excess(state.x) - along[-1]
+        gradient = moves[:-1] @ program.gradient(state) + curvature[:-1, -1]
+        hessian, gradient = _convex(curvature[:-1, :-1], gradient, along[:-1, binding], room[binding])
+        change, forces, binding = solve_hinged(hessian, gradient, along[:-1], room, program.prices, binding)
+        forces[(rows.kind == Kind.LOSS) & (forces == program.prices)] = 0
+
+        pull, before = program.pull(state, forces), multipliers
+        multipliers = program.multipliers(pull, tuple(binding))
+        state, whole = _advance(program, state, change @ moves[:-1] + moves[-1], multipliers, prices, recent)
+        # A curvature from multipliers that were far too large would make any step look small.
+        trusted = abs(before.energy).sum() <= 2 * abs(multipliers.energy).sum() + SETTLED
+        if whole and trusted and _balanced(state) and change @ hessian @ change < SETTLED:
+            converged = True
+            break
+    return program.point(state, forces, multipliers, converged)
+
+
+def _convex(hessian: Floats, gradient: Floats, binding: Floats, room: Floats) -> tuple[Floats, Floats]:
+    """Make the curvature positive, and keep it exact along the binding rows if it is positive there."""
+    if not len(gradient):
+        return hessian, gradient
+    if 0 < len(room) < len(gradient):
+        stiff = binding * (3 * abs(hessian).max() / ((binding * binding).sum(axis=0) + 1e-6))
+        hessian, gradient = hessian + stiff @ binding.T, gradient - stiff @ room
+    values, vectors = np.linalg.eigh(hessian)
+    values = np.maximum(abs(values), max(LEAST_CURVATURE, 1e-12 * abs(values).max()))
+    return (vectors * values) @ vectors.T, gradient
+
+
+def _advance(
+    program: Program,
+    state: State,
+    step: Floats,
+    multipliers: Multipliers,
+    prices: Floats,
+    recent: list[State],
+) -> tuple[State, bool]:
+    """Go as far along the step as lowers an exact penalty function. Also says whether that was all of it."""
+    trial = program.evaluate(state.x + step)
+    first = not recent
+    recent[:] = [*recent[1 - MEMORY :], state] if not first else [trial]
+    if first or _balanced(trial):
+        return trial, True
+    energy_prices, mass_prices = 2 * abs(multipliers.energy) + 1e-4, 2 * abs(multipliers.mass) + 0.1
+
+    def merit(at: State) -> float:
+        residuals = energy_prices @ abs(at.balance.energy_m) + mass_prices @ abs(at.balance.mass_m3s)
+        return float(at.cost + prices @ np.maximum(program.rows.excess(at.x), 0) + residuals)
+
+    length, reached = 1.0, merit(trial)
+    if any(reached < merit(earlier) for earlier in reversed(recent)):
+        return trial, True
+    present = merit(state)
+    while not reached < present and length > 1e-3:
+        length /= 3
+        trial = program.evaluate(state.x + length * step)
+        reached = merit(trial)
+    return trial, False
+
+
+def _balanced(state: State) -> bool:
+    balance = state.balance
+    return bool(abs(balance.energy_m).max() < BALANCED_M and abs(balance.mass_m3s).max() < BALANCED_M3S)
