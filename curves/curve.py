@@ -6,7 +6,7 @@ import re
 from bisect import bisect_right
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import lru_cache
 from itertools import pairwise
 from pathlib import Path
 from typing import Any
@@ -68,10 +68,10 @@ class Curve:
     def bottom_m(self) -> float:
         return min(metres for _, metres in self.table)
 
-    @cached_property
+    @property
     def minutes(self) -> frozenset[int]:
         """The minutes of the day in which the curve applies."""
-        return frozenset().union(*map(_minutes, self.hours or ("00:00-24:00",)))
+        return _held(self.hours)
 
     def applies(self, second: float) -> bool:
         """Whether the curve is in force this many seconds after the start of the model's day."""
@@ -205,6 +205,11 @@ def windows(minutes: Iterable[int]) -> tuple[str, ...]:
             end += 1
         found.append(f"{_clock(start)}-{_clock(end if end <= DAY_MINUTES else end - DAY_MINUTES)}")
     return tuple(found)
+
+
+@lru_cache(maxsize=256)
+def _held(hours: tuple[str, ...]) -> frozenset[int]:
+    return frozenset().union(*map(_minutes, hours or ("00:00-24:00",)))
 
 
 def _minutes(window: str) -> list[int]:

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.polynomial import Chebyshev, Polynomial
 from numpy.typing import NDArray
 from scipy.interpolate import BSpline
-from scipy.optimize import minimize_scalar, nnls
+from scipy.optimize import minimize, minimize_scalar, nnls
 
 Floats = NDArray[np.float64]
 
@@ -59,7 +59,7 @@ def _exponential(x: Floats, y: Floats) -> Shape:
 
 
 def _segments(count: int, x: Floats, y: Floats) -> Shape:
-    """Joined straight lines. Each break is placed in turn, then moved with the others held."""
+    """Joined straight lines. Each break is placed in turn, moved with the others held, then all at once."""
 
     def basis(at: Floats, breaks: list[float]) -> Floats:
         return np.column_stack([np.ones_like(at), at, *(np.maximum(at - b, 0) for b in breaks)])
@@ -71,8 +71,12 @@ def _segments(count: int, x: Floats, y: Floats) -> Shape:
     breaks: list[float] = []
     for _ in range(count - 1):
         breaks.append(place(breaks))
-    for _ in range(4 * (count - 2)):
-        breaks = [*breaks[1:], place(breaks[1:])]
+    if count > 2:
+        for _ in range(count):
+            breaks = [*breaks[1:], place(breaks[1:])]
+        bounds = [(grid[0], grid[-1])] * len(breaks)
+        polished = minimize(lambda b: _project(basis(x, b), y)[1], breaks, method="SLSQP", bounds=bounds)
+        breaks = min(breaks, polished.x.tolist(), key=lambda b: _project(basis(x, b), y)[1])
     corners = np.array([-1, *sorted(breaks), 1])
     values = basis(corners, breaks) @ _project(basis(x, breaks), y)[0]
     coefficients: dict[str, float | list[float]] = {"x": corners.tolist(), "y": values.tolist()}

@@ -44,7 +44,7 @@ def rank_models(
     """Every family that the points can determine, best first. If they determine none, a constant."""
     flows = float(flow_lps.min()), float(flow_lps.max())
     x = _scaled(flow_lps, flows)
-    distinct = 1 + int((np.diff(np.sort(flow_lps)) > SAME_FLOW * max(abs(flows[1]), 1)).sum())
+    distinct = len(np.unique((flow_lps - flows[0]) // (SAME_FLOW * max(abs(flows[1]), 1))))
     possible = [f for f in families if f.parameters <= distinct and aicc(1, len(x), f.parameters) is not None]
     models = []
     for family in possible or [CONSTANT]:

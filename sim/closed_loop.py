@@ -19,6 +19,7 @@ class Rest:
     setpoints_m: dict[str, float]
     flows_lps: dict[str, float]
     restless: str | None  # the device that is furthest from its curve, if the loop never rested
+    cycles: int
 
 
 def settle(hydraulics: Hydraulics, law: Law, start_m: Mapping[str, float]) -> Rest:
@@ -36,4 +37,4 @@ def settle(hydraulics: Hydraulics, law: Law, start_m: Mapping[str, float]) -> Re
         gain = 1.0 if weak else GAIN
         moved_m = gain * abs(errors[furthest])
         setpoints = {name: setpoints[name] + gain * errors[name] for name in setpoints}
-    return Rest(setpoints, flows, furthest if abs(errors[furthest]) > RESTLESS_M else None)
+    return Rest(setpoints, flows, furthest if abs(errors[furthest]) > RESTLESS_M else None, cycle + 1)
