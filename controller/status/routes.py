@@ -79,10 +79,13 @@ def _static(name: str, media_type: str) -> Answer:
 
 
 def _json(value: Json, status: HTTPStatus = HTTPStatus.OK) -> Answer:
-    # In pieces, since one call of json.dumps would keep the interpreter from the control loop throughout.
+    """Encoded in pieces, with pauses in which the control loop can have the interpreter at once."""
     body = bytearray()
-    for piece in json.JSONEncoder(separators=(",", ":"), allow_nan=False).iterencode(value):
+    pieces = json.JSONEncoder(separators=(",", ":"), allow_nan=False).iterencode(value)
+    for count, piece in enumerate(pieces, 1):
         body += piece.encode()
+        if count % 500 == 0:
+            time.sleep(0.001)
     return Answer(bytes(body) + b"\n", "application/json", status)
 
 

@@ -47,6 +47,7 @@ STYLE: dict[str, Any] = {
     "axes.axisbelow": True,
     "axes.formatter.useoffset": False,
     "axes.prop_cycle": cycler(color=SERIES),
+    "axes.ymargin": 0.08,
     "grid.color": "#e4e8ed",
     "xtick.color": "#b6bfc9",
     "xtick.labelcolor": "#55616e",
@@ -68,14 +69,15 @@ def chart(
 ) -> Chart:
     """Let `paint` draw on fresh axes. `fit_labels` makes room for long tick labels, and is slower."""
     width_in = 4.8 if half else 9.8
-    with style.context(["default", STYLE | {"svg.hashsalt": title}]), warnings.catch_warnings():
+    with style.context(["default", STYLE | {"svg.hashsalt": title + caption}]), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")  # the browser sets the text, in its own fonts
         figure = Figure((width_in, height_in), layout="constrained" if fit_labels else None)
         ax = figure.add_subplot()
         paint(ax)
         if not fit_labels:
             below_in = 0.48 if ax.get_xlabel() else 0.28
-            figure.subplots_adjust(0.62 / width_in, below_in / height_in, 1 - 0.24 / width_in, 0.97)
+            left_in = 0.62 if ax.get_ylabel() else 0.46
+            figure.subplots_adjust(left_in / width_in, below_in / height_in, 1 - 0.24 / width_in, 0.97)
         text = io.StringIO()
         figure.savefig(text, format="svg", transparent=True)
     return Chart(title, _inline(text.getvalue()), tuple(_keys(figure)), caption, half)

@@ -55,6 +55,12 @@ class Comparison:
         return self.figures[0].totals[objective], self.figures[1].totals[objective]
 
     @property
+    def objectives(self) -> list[str]:
+        """Those that count at some time of the day."""
+        terms = (self.site.objective.terms(second) for second in self.site.times_s)
+        return list(dict.fromkeys(name for weights in terms for name, weight in weights.items() if weight))
+
+    @property
     def models_leakage(self) -> bool:
         return self.totals("leakage")[0] > 0
 
@@ -99,7 +105,7 @@ class Comparison:
                 break
             if not any(_is_shadowed(k, other, margin_m, change_m) for other in found):
                 found.append(int(k))
-        return candidates[found].tolist()
+        return [int(candidates[k]) for k in found]
 
     def savings(self) -> dict[str, Any]:
         """For summary.json. The status page scales these to what it measures in shadow mode."""

@@ -42,14 +42,16 @@ def devices_section(facts: Comparison, units: Units) -> Section:
     def paint(series: dict[str, Floats], unit: Unit, names: list[str], ax: Axes) -> None:
         for name in names:
             plot_day(ax, planned.times_s, series[name] * unit.factor, label=name)
-        ax.set_ylabel(unit.symbol)
 
     names = [device.name for device in facts.site.devices][:MOST_CURVES]
     for first in range(0, len(names), len(SERIES)):
         some = names[first : first + len(SERIES)]
         blocks += [
-            chart("Planned outlet pressure", partial(paint, planned.outlet_m, units.pressure, some)),
-            chart("Planned flow", partial(paint, planned.flow_lps, units.flow, some)),
+            chart(
+                units.pressure.label("Planned outlet pressure"),
+                partial(paint, planned.outlet_m, units.pressure, some),
+            ),
+            chart(units.flow.label("Planned flow"), partial(paint, planned.flow_lps, units.flow, some)),
         ]
     return Section("Devices", blocks if rows else [])
 

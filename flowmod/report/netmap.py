@@ -22,7 +22,16 @@ from network.settings import System
 
 WIDTH, MOST_HEIGHT, LEAST_HEIGHT, MARGIN = 480, 460, 220, 26
 LETTER_WIDTH, LINE_HEIGHT, LONGEST_LABEL = 7.0, 13, 24
-COLOURS = ("#f2c230", "#8fce4a", "#35b779", "#1f958b", "#2c6e9e", "#413f95", "#3b0a55")  # light to dark
+COLOURS = (
+    "#f2c230",
+    "#a5d13f",
+    "#52c069",
+    "#20a486",
+    "#24868e",
+    "#2f649e",
+    "#443a91",
+    "#3b0a55",
+)  # light to dark
 INK, RED, GREY = "#1c2733", "#d0281b", "#b6bfc9"
 
 PinKind = Literal["prv", "vsp", "critical", "point", "source", "tank"]
@@ -132,7 +141,7 @@ def _by_link(geometry: Geometry, day: Day) -> Floats:
 
 def _band_edges(values: Floats) -> list[float]:
     """Round values that divide the bulk of the pressures among the colours."""
-    low, high = np.nanpercentile(np.maximum(values, 0), [4, 96])
+    low, high = np.nanpercentile(np.maximum(values, 0), [5, 93])
     steps = (digit * 10**power for power in itertools.count() for digit in (1, 2, 5))
     step = next(step for step in steps if high // step - low // step < len(COLOURS))
     first = int(low // step) + 1

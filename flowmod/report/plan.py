@@ -11,7 +11,7 @@ from flowmod.report.page import Section, Table, counted, write_page
 from flowmod.report.pressures import day_section, limits_section, network_section
 from flowmod.report.pumps import pumps_section
 from flowmod.report.units import UNITS, Units, number
-from flowmod.report.verdict import key_figures, verdict
+from flowmod.report.verdict import COSTS, key_figures, verdict
 
 OBJECTIVES = {
     "azp": "average zone pressure",
@@ -48,11 +48,8 @@ def write_report(plan: Plan, path: Path, units: str = "si", extra: Sequence[Sect
 
 def _basis(facts: Comparison, units: Units) -> Section:
     site, today = facts.site, facts.today
-    terms = site.objective.terms
-    objective = " + ".join(
-        OBJECTIVES[name] if len(terms) == 1 else f"{weight:g} \N{MULTIPLICATION SIGN} {OBJECTIVES[name]}"
-        for name, weight in terms.items()
-    )
+    objective = " and ".join(OBJECTIVES[name] for name in facts.objectives)
+    objective = f"a weighted sum of {objective}" if len(facts.objectives) > 1 else objective
     leakage = (
         "From the leaks in the model."
         if facts.models_leakage
@@ -60,7 +57,7 @@ def _basis(facts: Comparison, units: Units) -> Section:
         f"pressure to the power {USUAL_LEAKAGE_EXPONENT:g}."
     )
     source = "following its curve" if facts.design else "at its setpoints"
-    difference = number(facts.optimum.epanet_difference_m * units.pressure.factor, 3)
+    difference = number(max(facts.optimum.epanet_difference_m * units.pressure.factor, 0.001), 3)
     junctions, steps = counted(len(today.junction_ids), "junction"), counted(len(today.times_s), "step")
     rows = [
         ["Network", f"{site.network.inp.name}: {junctions}, {int(today.customers.sum()):,} with customers."],
@@ -69,6 +66,14 @@ def _basis(facts: Comparison, units: Units) -> Section:
         ["Planned", f"EPANET's day with each device {source}. Nothing here is measured in the field."],
         ["Zone pressure", "The mean over the junctions, each weighted by half the length of its pipes."],
         ["Leakage", leakage],
+        *(
+            [
+                f"{label} cost",
+                f"{number(costs[1], 2)} a day; today {number(costs[0], 2)}. In the site's currency.",
+            ]
+            for name, label in COSTS.items()
+            if any(costs := facts.totals(name))
+        ),
         [
             "Agreement",
             f"The optimiser's pressures are within {difference} {units.pressure.symbol} of EPANET's.",

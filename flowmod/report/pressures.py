@@ -90,11 +90,10 @@ def _today_and_planned(
     def paint(ax: Axes) -> None:
         plot_day(ax, facts.today.times_s, today * unit.factor, color=TODAY, label="Today")
         plot_day(ax, facts.today.times_s, planned * unit.factor, color=PLANNED, label="Planned")
-        ax.set_ylabel(unit.symbol)
         if extra:
             extra(ax)
 
-    return chart(title, paint)
+    return chart(unit.label(title), paint)
 
 
 def limits_section(facts: Comparison, units: Units) -> Section:

@@ -114,6 +114,6 @@ def _day_chart(name: str, station: Station, facts: Comparison) -> Chart:
             plot_day(ax, times_s, 100 * planned.speed, color=INK, linewidth=1.1, label="Planned speed")
         plot_day(ax, times_s, 100 * today.efficiency, color=TODAY, label="Efficiency today")
         plot_day(ax, times_s, 100 * planned.efficiency, color=PLANNED, label="Efficiency planned")
-        ax.set(ylim=(0, max(105, ax.get_ylim()[1])), ylabel="%")
+        ax.set_ylim(0, max(105, ax.get_ylim()[1]))
 
-    return chart(f"{name}: speed and efficiency", paint, height_in=3.1)
+    return chart(f"{name}: speed and efficiency (%)", paint, height_in=3.1)

@@ -7,6 +7,7 @@ from flowmod.report.page import KeyFigure, Tone, Verdict, compared, counted
 from flowmod.report.units import MISSING, Unit, Units, number
 from optimizer.floors import SHORT_M
 
+COSTS = {"energy_cost": "Energy", "treatment_cost": "Treatment"}
 NOTABLE_M = 0.05
 NOTABLE_LEVEL_M = 0.1
 
@@ -23,7 +24,9 @@ def verdict(facts: Comparison, units: Units) -> Verdict:
         promise = "and every customer keeps their minimum"
     else:
         promise = f"and every customer keeps at least {units.pressure.text(facts.site.limits.min_pressure_m)}"
-    return Verdict(tone, f"{_gain(facts, units)}, {promise}.", [*_gate(facts), *warnings])
+    return Verdict(
+        tone, f"{_gain(facts, units)}, {promise}.", [*_gate(facts), *warnings, *_price(facts, units)]
+    )
 
 
 def _gain(facts: Comparison, units: Units) -> str:
@@ -42,7 +45,7 @@ def _gain(facts: Comparison, units: Units) -> str:
         "energy_cost": "The cost of energy",
         "treatment_cost": "The cost of treatment",
     }
-    for objective in facts.site.objective.terms:
+    for objective in facts.objectives:
         today, planned = facts.totals(objective)
         if objective in names and today > 0 and abs(percent := 100 * (planned / today - 1)) >= 0.5:
             return (
@@ -88,11 +91,33 @@ def _warnings(facts: Comparison, units: Units) -> Iterator[str]:
         yield f"EPANET finds no balance in {counted(steps, 'step')} of today's day, so its figures are rough."
 
 
+def _price(facts: Comparison, units: Units) -> Iterator[str]:
+    """What the plan makes worse, which a reader will ask about."""
+    today_kwh, planned_kwh = facts.totals("energy")
+    if not 0 < today_kwh * 1.02 < planned_kwh:
+        return
+    more_kw = {
+        name: float((duty.power_kw - facts.figures[0].duties[name].power_kw).mean())
+        for name, duty in facts.figures[1].duties.items()
+    }
+    cause = ""
+    if more_kw and more_kw[pump := max(more_kw, key=more_kw.__getitem__)] > 0:
+        days, head, flow = (facts.today, facts.planned), units.head, units.flow
+        (lps, more_lps), (m, more_m) = zip(
+            *((day.flow_lps[pump].mean(), day.lift_m[pump].mean()) for day in days), strict=True
+        )
+        cause = (
+            f": on average {pump} lifts {flow.text(more_lps)} by {head.text(more_m)}, "
+            f"against {flow.text(lps)} by {head.text(m)} today"
+        )
+    yield f"Pump energy rises by {planned_kwh / today_kwh - 1:.0%}{cause}."
+
+
 def key_figures(facts: Comparison, units: Units) -> list[KeyFigure]:
     today_m, planned_m = (float(day.lowest_customer_m.min()) for day in (facts.today, facts.planned))
     pressure, energy_kwh = units.pressure, facts.totals("energy")
     figures = [
-        compared("Average zone pressure", *facts.totals("azp"), pressure),
+        compared("Average pressure", *facts.totals("azp"), pressure),
         KeyFigure(
             "Lowest customer",
             pressure.number(planned_m),
@@ -104,9 +129,11 @@ def key_figures(facts: Comparison, units: Units) -> list[KeyFigure]:
         if any(energy_kwh)
         else KeyFigure("Pump energy", MISSING, note="no pump runs"),
     ]
-    for label, objective in (("Energy cost", "energy_cost"), ("Treatment cost", "treatment_cost")):
-        if any(costs := facts.totals(objective)):
-            figures.append(compared(label, *costs, _daily("a day", costs)))
+    costs = {label: facts.totals(name) for name, label in COSTS.items() if any(facts.totals(name))}
+    if costs:
+        today, planned = map(sum, zip(*costs.values(), strict=True))
+        label = "Energy and treatment" if len(costs) > 1 else next(iter(costs))
+        figures.append(compared(label, today, planned, _daily("cost/day", (today, planned))))
     return figures
 
 
