@@ -1,0 +1,102 @@
+"""`flowmod drill`: scenarios on the user's own site and plan, each judged."""
+
+import multiprocessing
+import os
+from collections.abc import Iterator, Sequence
+from concurrent.futures import ProcessPoolExecutor
+from concurrent.futures.process import BrokenProcessPool
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+
+from curves.curve import Curve, curve_at
+from flowmod.console import Progress
+from flowmod.drill_checks import Check, judge
+from flowmod.errors import InputError, JobError
+from flowmod.nightly.identity import open_store
+from flowmod.replay import as_rigged, plan_curves, replay
+from flowmod.simulation_trace import Trace
+from flowmod.site import Site
+from network.day import Day, run_day
+from sim.aim import aim, busiest_device, start_s
+from sim.scenario import DRAWS, LINK_FAULTS, Scenario
+
+MOST_CYCLES = 8640  # a longer scenario gets a longer period: 10 s for a day
+LONGEST_PERIOD_S = 30
+
+
+@dataclass(frozen=True)
+class Drilled:
+    trace: Trace
+    checks: Sequence[Check]
+
+    @property
+    def over_opcua(self) -> bool:
+        return _needs_opcua(self.trace.scenario)
+
+    @property
+    def failures(self) -> list[Check]:
+        return [check for check in self.checks if check.outcome == "failed"]
+
+
+def drill(
+    site: Site,
+    plan: Path,
+    scenarios: Sequence[Scenario],
+    *,
+    workers: int | None = None,
+    progress: Progress | None = None,
+) -> list[Drilled]:
+    if not site.devices:
+        raise InputError(f"{site.path}: there is no device to drill; add a [[prv]] or a [[vsp]]")
+    curves, today = plan_curves(site, plan), run_day(site)
+    aimed = [_sized(scenario, site, curves, today) for scenario in scenarios]
+    results = []
+    for result in _run_all(site, plan, aimed, min(workers or os.cpu_count() or 1, len(aimed))):
+        results.append(result)
+        if progress:
+            progress(len(results), len(aimed))
+    return results
+
+
+def live_plan(site: Site, state: Path) -> Path | None:
+    """The folder of the plan that `flowmod run` would follow."""
+    plan = open_store(site, state).standing().plan if state.is_dir() else None
+    return plan.folder if plan else None
+
+
+def _run_all(site: Site, plan: Path, scenarios: Sequence[Scenario], workers: int) -> Iterator[Drilled]:
+    run = partial(_run, site, plan)
+    if workers < 2:
+        yield from map(run, scenarios)
+        return
+    with ProcessPoolExecutor(workers, multiprocessing.get_context("spawn")) as pool:
+        try:
+            yield from pool.map(run, scenarios)
+        except BrokenProcessPool:
+            raise JobError("a worker was killed, perhaps for want of memory; try --workers 1") from None
+
+
+def _sized(scenario: Scenario, site: Site, curves: Sequence[Curve], today: Day) -> Scenario:
+    """A burst or fire of no given size doubles its zone's peak, so that the alarm is put to the test."""
+    aimed, faults = aim(scenario, site, today), []
+    for given, fault in zip(scenario.fault, aimed.fault, strict=True):
+        if (
+            fault.kind in DRAWS
+            and given.flow_lps is None
+            and (device := fault.device or busiest_device(site, today))
+        ):
+            most_lps = curve_at(curves, device, start_s(aimed) + fault.begins_s).designed_lps[1]
+            fault = fault.model_copy(update={"flow_lps": max(most_lps, fault.flow_lps or 0)})
+        faults.append(fault)
+    return aimed.model_copy(update={"fault": faults})
+
+
+def _needs_opcua(scenario: Scenario) -> bool:
+    return any(fault.kind in LINK_FAULTS for fault in scenario.fault)
+
+
+def _run(site: Site, plan: Path, scenario: Scenario) -> Drilled:
+    period_s = max(site.control.period_s, min(scenario.hours * 3600 // MOST_CYCLES, LONGEST_PERIOD_S))
+    trace = replay(site, plan, scenario, period_s=period_s, over_opcua=_needs_opcua(scenario))
+    return Drilled(trace, judge(as_rigged(site, period_s), plan_curves(site, plan), trace))

@@ -1,0 +1,78 @@
+"""From a site to its simulated plant: the scenario, the plant and its tags."""
+
+from collections.abc import Iterator
+from pathlib import Path
+
+from controller.ports import Tag
+from flowmod.errors import InputError
+from flowmod.site import Site
+from flowmod.tomlfile import read_toml, validate
+from flowmod.wiring import site_layout
+from network.day import Day, run_day
+from network.errors import did_you_mean
+from sim.plant import Fittings, Key, Plant
+from sim.points import Point
+from sim.scenario import Scenario, bundled_scenarios
+
+
+def load_scenario(name: str | Path | None) -> Scenario:
+    """A bundled scenario by its name, or a scenario file. None is an ordinary day."""
+    if name is None:
+        return Scenario()
+    bundled = bundled_scenarios()
+    path = bundled.get(str(name), Path(name))
+    if not path.suffix and not path.is_file():
+        hint = did_you_mean(str(name), bundled)
+        raise InputError(f'no scenario "{name}"{hint}; give a file, or one of {", ".join(bundled)}')
+    return validate(Scenario, {"title": path.stem} | read_toml(path), path)
+
+
+def build_plant(site: Site, scenario: Scenario, today: Day | None = None) -> Plant:
+    """`today` is the site's run_day, for those who build many plants."""
+    today = today or run_day(site)
+    for logger in site.logger:
+        if logger.node not in today.junction_ids:
+            hint = did_you_mean(logger.node, today.junction_ids)
+            raise InputError(f'{site.path}: logger "{logger.name}": "{logger.node}" is not a junction{hint}')
+    schedule = site.schedule
+    regulating = {valve.link for valve in schedule.valve if valve.settings} if schedule else set()
+    for tank in schedule.level_tags if schedule else ():
+        if tank not in today.tank_level_m:
+            hint = did_you_mean(tank, today.tank_level_m)
+            raise InputError(f'{site.path}: schedule.tank: "{tank}" is not a tank of the network{hint}')
+    fittings = Fittings(
+        safe_m={spec.name: spec.safe_m for spec in site_layout(site).devices if spec.safe_m is not None},
+        loggers={logger.name: logger.node for logger in site.logger},
+        commanded={link: link in regulating for link in (schedule.commanded if schedule else ())},
+    )
+    return Plant(site, site.plant, fittings, scenario, today)
+
+
+def site_points(site: Site) -> list[Point]:
+    """The tags that the plant serves: the site's own, and default ones where it has none."""
+    scheduled = dict(_schedule_tags(site))
+    places = {(tag.endpoint, tag.address) for tag in scheduled.values()}
+    wired = [
+        (key, tag)
+        for key, tag in site_layout(site).tags.items()
+        if (tag.endpoint, tag.address) not in places or key[1] in ("alive", "heartbeat")
+    ]
+    shared: dict[tuple[str, str], dict[Key, Tag]] = {}
+    for key, tag in (*wired, *scheduled.items()):
+        shared.setdefault((tag.endpoint, tag.address), {})[key] = tag
+    return [
+        Point(*place, tuple(tags), (first := next(iter(tags.values()))).unit, first.scale)
+        for place, tags in shared.items()
+    ]
+
+
+def _schedule_tags(site: Site) -> Iterator[tuple[Key, Tag]]:
+    if not (schedule := site.schedule):
+        return
+    named: dict[Key, str | None] = {(tank, "level"): tag for tank, tag in schedule.level_tags.items()}
+    for link, tags in schedule.commanded.items():
+        named |= {(link, "command"): tags.command, (link, "running"): tags.running}
+        named[link, "commandable"] = tags.remote
+    if schedule.tags:
+        named |= {("", role): address for role, address in schedule.tags.model_dump().items()}
+    yield from ((key, Tag(site.opcua.endpoint, address)) for key, address in named.items() if address)
