@@ -8,8 +8,13 @@ from epanet import toolkit as en
 from network.hydraulics import Hydraulics
 from network.model import Bools, Model
 from network.project import Floats
+from network.pumps import ConstantPower
 
-CLOSED, ACTIVE = 2, 4  # of EPANET's inner link states; below 2 are closures that the flow itself undoes
+HELD_CLOSED, CLOSED, ACTIVE = (
+    1,
+    2,
+    4,
+)  # of EPANET's inner link states; below 2 are closures that the flow itself undoes
 BRIM_M = 0.0005 * 0.3048  # EPANET's tolerance on a tank's level
 
 
@@ -40,6 +45,8 @@ def read_conditions(hydraulics: Hydraulics, model: Model) -> Conditions:
     regulating = (kind > en.PUMP) & ~ours & ((state == ACTIVE) | (setting != 0))
     shuts_itself = ours | (kind == en.CVPIPE) | (regulating & ((kind == en.PRV) | (kind == en.PSV)))
     closed = ((state == CLOSED) & ~shuts_itself) | ((kind == en.PUMP) & (setting == 0))
+    for link, pump in model.pumps.items():  # EPANET may stop such a pump at no flow, and not start it again
+        closed[link] |= isinstance(pump.curve, ConstantPower) and state[link] == HELD_CLOSED
 
     full, empty = np.zeros((2, len(head_m)), dtype=bool)
     for i in np.flatnonzero(model.node_type == en.TANK).tolist():

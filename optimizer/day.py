@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 from threadpoolctl import threadpool_limits
@@ -19,6 +20,7 @@ from optimizer.search import solve_step
 from optimizer.settings import Problem
 from optimizer.storage import solve_in_order
 from optimizer.sweep import Progress, solve_steps
+from optimizer.tanks import protect_tanks
 
 MOST_CORRECTIONS = 6
 
@@ -30,7 +32,8 @@ def optimize_day(
     scenario = load_scenario(problem, demand)
     refuse_empty_objective(scenario)
     with threadpool_limits(1):
-        return _Planner(scenario, workers, progress).plan([Adjustment()] * len(problem.times_s))
+        planner = _Planner(scenario, workers, progress)
+        return replace(protect_tanks(scenario, planner.plan), solve_s=planner.solve_s)
 
 
 def assemble_plan(scenario: Scenario, results: Sequence[StepResult], solve_s: float) -> DayPlan:
@@ -80,7 +83,8 @@ class _Planner:
         self.formulation = Formulation(scenario)
         self.solve_s = time.perf_counter() - started
 
-    def plan(self, adjustments: list[Adjustment]) -> DayPlan:
+    def plan(self, tank_allowances: dict[int, float]) -> DayPlan:
+        adjustments = [Adjustment(tank_allowances=tank_allowances)] * len(self.scenario.conditions)
         results: list[StepResult] = []
         wrong: set[int] = set()
         for _ in range(1 + MOST_CORRECTIONS):
@@ -125,7 +129,6 @@ def _refuse_failures(scenario: Scenario, results: Sequence[StepResult]) -> None:
 
 
 def _difference_m(results: Sequence[StepResult], day: Day) -> float:
-    return max(
-        float(abs(r.pressure_m - pressures).max())
-        for r, pressures in zip(results, day.pressure_m, strict=True)
-    )
+    """Water that is trapped between shut valves has whatever pressure it was left with, and is left out."""
+    differences = (abs(r.pressure_m - row)[r.fed] for r, row in zip(results, day.pressure_m, strict=True))
+    return max(float(difference.max(initial=0)) for difference in differences)

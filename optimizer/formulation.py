@@ -19,6 +19,7 @@ from optimizer.scenario import Scenario
 
 MARGIN_M = 0.002  # above a minimum, so that EPANET's rounding does not show as a miss
 ALLOWANCE_M = 0.01  # below today's pressure, which is only known to EPANET's accuracy
+TANK_ROW_SCALE = 500.0  # in metres of AZP, the price of missing the whole flow of a tank's link
 
 
 @dataclass(frozen=True)
@@ -28,9 +29,7 @@ class Adjustment:
     pressure_bias_m: Floats | float = 0.0  # by junction, EPANET's pressure less the model's
     velocity_bias_ms: Floats | float = 0.0  # by link
     head_bias_m: Mapping[int, float] = field(default_factory=dict)  # by VSP's link, over its top curve
-    inflow_values: Mapping[int, float] = field(
-        default_factory=dict
-    )  # by tank, in metres of AZP for a m3/s into it
+    tank_allowances: Mapping[int, float] = field(default_factory=dict)  # see optimizer.tanks
 
 
 @dataclass(frozen=True)
@@ -62,7 +61,14 @@ class Formulation:
         )
         self.graph = Graph(reduction)
         stations = scenario.equipment.stations
-        self._devices = [device_switch(model, c, stations.get(c.name)) for c in model.controls]
+        sealing = {
+            name
+            for name in stations
+            if ((abs(scenario.today.flow_lps[name]) < 0.01) & (scenario.today.lift_m[name] < -0.01)).any()
+        }
+        self._devices = [
+            device_switch(model, c, stations.get(c.name), c.name in sealing) for c in model.controls
+        ]
         switching[[control.link for control in model.controls]] = False
         self._filed = np.flatnonzero(switching).tolist()
         switch_links = [*(control.link for control in model.controls), *self._filed]
@@ -97,8 +103,6 @@ class Formulation:
             self.graph, core_laws, branches.core_demand_m3s, self._elevation_m, self._leaks, model.demand_law
         )
         flow_cost = np.zeros(len(reduction.links))
-        for tank, value in adjustment.inflow_values.items():
-            flow_cost += value * self.outward(tank)
 
         # A limit at a junction on a branch is a limit on the head of its root.
         count = len(scenario.minimum_m)
@@ -110,6 +114,11 @@ class Formulation:
         limits = [self._head_rows(Kind.FLOOR, -1.0, ground_m + floor_m)]
         if np.isfinite(scenario.maximum_m).any():
             limits.append(self._head_rows(Kind.CEILING, 1.0, ground_m + scenario.maximum_m - MARGIN_M))
+        limits += [
+            *self._velocity_rows(adjustment),
+            *self._treatment_rows(prices),
+            *self._tank_rows(k, adjustment),
+        ]
         low = np.flatnonzero((floor_m < target_m) & (scenario.minimum_m > 0))
         return StepProblem(
             formulation=self,
@@ -120,7 +129,7 @@ class Formulation:
             switches=(*self._devices, *(filed_switch(model, conditions, link) for link in self._filed)),
             prices=prices,
             cost=np.concatenate([flow_cost, prices.azp * self._weights + prices.pressure * self._counts]),
-            limits=Rows.joined([*limits, *self._velocity_rows(adjustment), *self._treatment_rows(prices)]),
+            limits=Rows.joined(limits),
             lifts=Rows.of(Kind.LIFT, len(flow_cost) + reduction.root[low], -1.0, -(ground_m + target_m)[low]),
             floor_m=floor_m,
         )
@@ -179,4 +188,18 @@ class Formulation:
             scale = prices.treatment * costs.get(model.node_ids[node], 0) * self.outward(node)
             links = np.flatnonzero(scale)
             rows.append(Rows.of(Kind.COST, links, scale[links], 0.0))
+        return rows
+
+    def _tank_rows(self, k: int, adjustment: Adjustment) -> list[Rows]:
+        """In each link of a tank, no more flows out than today, or less flows in, but for an allowance."""
+        rows = []
+        for tank, allowance in adjustment.tank_allowances.items():
+            outward = self.outward(tank)
+            links = np.flatnonzero(outward)
+            today = np.array(
+                [moment.flow_m3s[self.reduction.links[links]] for moment in self.scenario.conditions]
+            )
+            scale = TANK_ROW_SCALE / np.maximum(abs(today).max(axis=0), 1e-4)
+            bound = scale * outward[links] * today[k] + TANK_ROW_SCALE * allowance
+            rows.append(Rows.of(Kind.COST, links, scale * outward[links], bound))
         return rows

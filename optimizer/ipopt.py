@@ -134,6 +134,5 @@ class _Nlp:
         program, moves, forces = self.program, self._moves_at(z), np.zeros(len(self.program.prices))
         forces[self.chosen] = multipliers
         pull = program.pull(self.state, forces, weight)
-        return program.hessian(self.state, moves, program.multipliers(pull), pull, weight)[
-            self.hessianstructure()
-        ]
+        hessian = program.hessian(self.state, moves, program.multipliers(pull), pull, weight)
+        return np.asarray(hessian[self.hessianstructure()])

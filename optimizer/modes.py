@@ -60,14 +60,15 @@ def switching_links(model: Model) -> Bools:
     return switching
 
 
-def device_switch(model: Model, control: Control, station: Station | None) -> Switch:
+def device_switch(model: Model, control: Control, station: Station | None, seals: bool) -> Switch:
+    """A stopped station passes water when its inlet's head is the higher, unless it `seals`."""
     ground_m = model.elevation_m[control.outlet]
     low = -inf if control.min_m is None else ground_m + control.min_m
     high = inf if control.max_m is None else ground_m + control.max_m
     if station:
         counts = range(station.count, 0, -1)
         modes = [Mode("running", POSITIVE, NEGATIVE, (low, high), count) for count in counts]
-        modes.append(Mode("shut", ZERO, NEGATIVE, (low, inf)))
+        modes.append(Mode("shut", ZERO, ANY if seals else NEGATIVE, (low, inf)))
     else:
         modes = _reducing_modes(low, high)
     turned = [mode if control.sign > 0 else mode.mirrored() for mode in modes]

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from epanet import toolkit as en
 
+from network.model import Bools
 from network.project import Floats
 from optimizer.diagnosis import find_shortfalls
 from optimizer.formulation import StepProblem
@@ -22,6 +23,7 @@ class StepResult:
     flow_m3s: Floats  # by link of the model
     head_m: Floats  # by node
     pressure_m: Floats  # by junction of the file
+    fed: Bools  # likewise: whether open links join it to a source or a tank
     modes: tuple[str, ...]  # by device: "active", "open" or "shut"
     setpoint_m: Floats
     objectives: dict[str, float]  # this step's share of the day's values
@@ -41,7 +43,9 @@ def read_result(step: StepProblem, point: Point) -> StepResult:
     model = scenario.model
     flow, head = step.formulation.reduction.expand(point.flow_m3s, point.head_m, step.branches)
     pressure = head - model.elevation_m
-    junctions, modes, setpoints = pressure[: len(scenario.minimum_m)], _device_modes(step, point), []
+    idle = np.flatnonzero(abs(point.values[:, 0]) < NEAR[0]).tolist()
+    fed = step.formulation.fed_nodes(step.conditions, idle)[step.formulation.reduction.root]
+    junctions, modes, setpoints = pressure[: len(scenario.minimum_m)], _device_modes(step, point, fed), []
     for control, mode in zip(model.controls, modes, strict=True):
         setpoint = pressure[control.outlet] + CLEARANCE_M * ((mode == "open") - (mode == "shut"))
         setpoints.append(
@@ -53,6 +57,7 @@ def read_result(step: StepProblem, point: Point) -> StepResult:
         flow_m3s=flow,
         head_m=head,
         pressure_m=junctions,
+        fed=fed[: len(junctions)],
         modes=modes,
         setpoint_m=np.array(setpoints),
         objectives=_objectives(step, point, flow, pressure) if solved else {},
@@ -60,14 +65,12 @@ def read_result(step: StepProblem, point: Point) -> StepResult:
     )
 
 
-def _device_modes(step: StepProblem, point: Point) -> tuple[str, ...]:
+def _device_modes(step: StepProblem, point: Point, fed: Bools) -> tuple[str, ...]:
     """A device without flow is shut only if something else holds its outlet's pressure."""
-    formulation, controls = step.formulation, step.formulation.scenario.model.controls
     idle, lossless = (abs(point.values[:, :2]) < NEAR[:2]).T
-    fed = formulation.fed_nodes(step.conditions, np.flatnonzero(idle).tolist())
     modes = []
-    for i, control in enumerate(controls):
-        if idle[i] and fed[formulation.reduction.root[control.outlet]]:
+    for i, control in enumerate(step.formulation.scenario.model.controls):
+        if idle[i] and fed[control.outlet]:
             modes.append("shut")
         else:
             modes.append("open" if lossless[i] and control.kind == "prv" else "active")
@@ -83,7 +86,7 @@ def _objectives(step: StepProblem, point: Point, flow: Floats, pressure: Floats)
             power_kw[switch.link] = (
                 scenario.equipment.stations[switch.control.name].duty(q, -loss).power_kw[0]
             )
-        elif switch.link in model.pumps and q > NEAR[0]:
+        elif switch.link in model.pumps and q > NEAR[0] and not conditions.closed[switch.link]:
             pump, speed = model.pumps[switch.link], conditions.setting[switch.link]
             power_kw[switch.link] = float(pump.power_kw(q, abs(pump.head(q, speed)[0]), speed))
     prices, treatment = energy_prices(scenario, conditions.time_s), 0.0

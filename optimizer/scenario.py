@@ -83,8 +83,8 @@ def _refuse_cut_off_customers(problem: Problem, today: Day) -> None:
         more = f" and {len(names) - 5} more" if len(names) > 5 else ""
         raise NetworkError(
             f"{problem.network.inp.name}: at {format_clock(today.times_s[step])} no source can meet the "
-            f"demand at {', '.join(names[:5])}{more}, which a closed link or an empty tank has cut off, so the "
-            "pressure there means nothing; open a link to that part, or take its demand away"
+            f"demand at {', '.join(names[:5])}{more}, which a closed link or an empty tank has cut "
+            "off, so the pressure there means nothing; open a link to that part, or take its demand away"
         )
 
 

@@ -24,6 +24,9 @@ class Limits(Section):
     min_pressure_m: float = Field(ge=0, description="The least pressure at a customer.")
     max_pressure_m: float | None = Field(None, gt=0, description="The greatest pressure at a customer.")
     max_velocity_ms: float | None = Field(None, gt=0, description="The greatest velocity in a pipe.")
+    tank_tolerance_m: float = Field(
+        0.1, ge=0, description="How far below today's a tank's last level, and its lowest, may be."
+    )
     group: list[LimitGroup] = Field([], description="Other limits for some junctions. A later group wins.")
 
     @model_validator(mode="after")

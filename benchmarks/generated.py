@@ -1,0 +1,111 @@
+"""Generated networks with their sites: small random ones for the tests, and large ones to time."""
+
+from collections.abc import Collection
+from pathlib import Path
+
+import numpy as np
+
+from optimizer.settings import Problem
+
+FEATURES = ("CV", "PRV", "PSV", "FCV", "TCV", "PBV", "GPV", "PCV", "pump", "emitters", "leakage", "PDA")
+ROUGHNESS = {"H-W": (90, 140), "D-W": (0.02, 2), "C-M": (0.01, 0.015)}
+DAY = "0.3 0.25 0.9 1.4 1.1 1.0 1.3 0.7"
+
+
+def random_problem(
+    folder: Path,
+    seed: int,
+    *,
+    side: int = 6,
+    loops: int = 10,
+    features: Collection[str] = (),
+    formula: str = "H-W",
+    inner_prvs: int = 1,
+    step_minutes: int = 180,
+) -> Problem:
+    """A square of side ** 2 junctions on a slope, fed from three corners, with a PRV on each feed."""
+    rng, count = np.random.default_rng(seed), side**2
+    edges, chords = _streets(rng, side, loops)
+    rows: dict[str, list[str]] = {}
+
+    def add(section: str, *fields: object) -> None:
+        rows.setdefault(section, []).append(" ".join(map(str, fields)))
+
+    for i in range(count):
+        ground = 20 * (i // side) / side + rng.uniform(0, 8)
+        add("JUNCTIONS", f"j{i}", ground, rng.uniform(0, 120 / count) * (rng.random() < 0.8), "day")
+        if "emitters" in features and rng.random() < 0.5:
+            add("EMITTERS", f"j{i}", rng.uniform(0, 2 / count))
+
+    def pipe(name: str, start: str, end: str, diameter: float, status: str = "Open") -> None:
+        length, roughness = rng.uniform(600, 3000) / side, rng.uniform(*ROUGHNESS[formula])
+        add("PIPES", name, start, end, length, diameter, roughness, rng.choice([0, 0, 2]), status)
+        if "leakage" in features:
+            add("LEAKAGE", name, rng.uniform(0, 1), rng.uniform(0, 0.02))
+
+    prvs = []
+    for k, corner in enumerate((0, side - 1, count - 1)):
+        if k == 0 and "pump" in features:
+            add("RESERVOIRS", "r0", 40)
+            add("JUNCTIONS", "outlet", 10, 0)
+            add("PUMPS", "pump r0 outlet HEAD lift")
+            for point in ("0 55", "40 42", "80 15", "90 5")[: 3 + seed % 2]:
+                add("CURVES", "lift", point)
+            pipe("feed0", "outlet", "j0", 250)
+        else:
+            add("RESERVOIRS", f"r{k}", rng.uniform(72, 85))
+            pipe(f"feed{k}", f"r{k}", f"j{corner}", 250)
+        prvs.append({"name": f"feed{k}", "link": f"feed{k}"})
+
+    # EPANET allows no two regulating valves at one node, so each kind gets a street with a node in it.
+    taken, valves = {0, side - 1, count - 1}, [kind for kind in FEATURES[:8] if kind in features]
+    for k, (a, b) in enumerate(chords + edges):
+        start, end, diameter = f"j{a}", f"j{b}", rng.choice([100, 150, 200, 250])
+        is_clear = k < len(chords) and b not in taken
+        if is_clear and valves and (kind := valves.pop()) != "CV":
+            add("JUNCTIONS", f"m{k}", 15, 0)
+            setting = {"PRV": 25, "PSV": 25, "FCV": 1.5, "TCV": 40, "PBV": 0.3, "PCV": 30}.get(kind, "loss")
+            add("VALVES", kind, f"m{k}", end, diameter, kind, setting, 3, "opening" * (kind == "PCV"))
+            pipe(f"p{k}", start, f"m{k}", diameter)
+        elif is_clear and "CV" in features and not valves and rng.random() < 0.5:
+            pipe(f"p{k}", start, end, diameter, "CV")
+        else:
+            pipe(f"p{k}", start, end, diameter)
+            if not is_clear or valves or len(prvs) >= 3 + inner_prvs:
+                continue
+            prvs.append({"name": f"p{k}", "link": f"p{k}"})
+        taken.add(b)
+    for point in ("loss 0 0", "loss 5 0.5", "loss 30 8", "opening 20 10", "opening 60 50"):
+        add("CURVES", point)
+    add("PATTERNS", "day", DAY)
+    add("TIMES", "Pattern Timestep 3:00")
+    add("OPTIONS", f"Units LPS\nHeadloss {formula}\nEmitter Exponent 0.8")
+    if "PDA" in features:
+        add("OPTIONS", "Demand Model PDA\nMinimum Pressure 5\nRequired Pressure 30")
+
+    inp = folder / f"random-{seed}.inp"
+    order = ["JUNCTIONS", "RESERVOIRS", "PIPES", *sorted(rows.keys() - {"JUNCTIONS", "RESERVOIRS", "PIPES"})]
+    inp.write_text("".join(f"[{section}]\n" + "\n".join(rows[section]) + "\n" for section in order))
+    network = {"inp": inp, "step_minutes": step_minutes}
+    return Problem.model_validate({"network": network, "limits": {"min_pressure_m": 20}, "prv": prvs})
+
+
+def _streets(rng: np.random.Generator, side: int, loops: int) -> tuple[list[list[int]], list[list[int]]]:
+    """A random spanning tree of the grid, and some of the other streets, each pointing either way."""
+    grid = np.arange(side**2).reshape(side, side)
+    streets = np.column_stack([np.append(grid[:, :-1], grid[:-1]), np.append(grid[:, 1:], grid[1:])])
+    leaders = list(range(side**2))
+
+    def leader(node: int) -> int:
+        while leaders[node] != node:
+            leaders[node] = leaders[leaders[node]]
+            node = leaders[node]
+        return node
+
+    tree: list[list[int]] = []
+    chords: list[list[int]] = []
+    for street in rng.permuted(rng.permutation(streets), axis=1).tolist():
+        a, b = map(leader, street)
+        (chords if a == b else tree).append(street)
+        leaders[a] = b
+    return tree, chords[:loops]
