@@ -1,10 +1,12 @@
 """The main job: from a site to a plan folder."""
 
-from collections.abc import Callable, Mapping
+import math
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
 from curves.curve import write_curves
+from flowmod.console import Progress
 from flowmod.errors import InputError
 from flowmod.outputs import staged, write_csv, write_json
 from flowmod.plan import Plan
@@ -13,8 +15,7 @@ from flowmod.site import Site
 from network.daytime import format_clock
 from optimizer.day import optimize_day
 
-Progress = Callable[[float, float], None]
-
+SETPOINT_COLUMNS = ("time", "device", "flow_lps", "setpoint_m", "speed", "efficiency", "power_kw", "mode")
 SETPOINTS_SHARE = 0.1  # of a progress bar that covers the curves too
 
 
@@ -42,21 +43,7 @@ def part_of(progress: Progress | None, start: float, end: float) -> Progress | N
 
 def write_plan(plan: Plan, folder: Path, more: Mapping[str, object] | None = None) -> dict[str, Any]:
     """Write setpoints.csv, summary.json (with more keys, if given) and any curves. Returns the summary."""
-    day = plan.setpoints
-    rows = (
-        (
-            format_clock(t),
-            name,
-            f"{day.flow_lps[k, j]:.4f}",
-            f"{day.setpoint_m[k, j]:.4f}",
-            day.mode[k, j],
-            *_duty(plan, name, k),
-        )
-        for k, t in enumerate(day.times_s)
-        for j, name in enumerate(day.devices)
-    )
-    header = ("time", "device", "flow_lps", "setpoint_m", "mode", "speed", "efficiency", "power_kw")
-    write_csv(folder / "setpoints.csv", header, rows)
+    write_csv(folder / "setpoints.csv", SETPOINT_COLUMNS, setpoint_rows(plan))
     if plan.design:
         write_curves(folder / "curves.json", plan.design.curves)
     summary = plan.summary() | {"savings": Comparison(plan).savings()} | dict(more or {})
@@ -64,10 +51,15 @@ def write_plan(plan: Plan, folder: Path, more: Mapping[str, object] | None = Non
     return summary
 
 
-def _duty(plan: Plan, device: str, k: int) -> list[str]:
-    if (duty := plan.planned.duties.get(device)) is None:
-        return ["", "", ""]
-    return [f"{values[k]:.4f}".replace("nan", "") for values in (duty.speed, duty.efficiency, duty.power_kw)]
+def setpoint_rows(plan: Plan) -> Iterator[tuple[object, ...]]:
+    day = plan.setpoints
+    for k, t in enumerate(day.times_s):
+        for j, name in enumerate(day.devices):
+            duty = plan.planned.duties.get(name)
+            pump = (duty.speed[k], duty.efficiency[k], duty.power_kw[k]) if duty else (math.nan,) * 3
+            values = (day.flow_lps[k, j], day.setpoint_m[k, j], *pump)
+            numbers = (round(float(value), 4) + 0.0 if math.isfinite(value) else None for value in values)
+            yield format_clock(t), name, *numbers, str(day.mode[k, j])
 
 
 def make_plan(
