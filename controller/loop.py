@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from datetime import datetime
-from typing import Protocol
+from typing import Protocol, TypeVar
 from zoneinfo import ZoneInfo
 
 from controller.alarms import Alarms, Kind
@@ -23,6 +23,8 @@ from curves.curve import Curve, check_curves
 _STATE_CODES = {state: code for code, state in enumerate(State)}
 _ALARM_BITS = {kind: 1 << bit for bit, kind in enumerate(Kind)}
 _LATE_S = 1.0  # readings this much older than one period are not acted on
+
+Value = TypeVar("Value")
 
 
 class Rider(Protocol):
@@ -104,6 +106,7 @@ class Controller:
             readings = Readings(
                 {}, dict.fromkeys(self.layout.tags, "was read too long ago"), readings.links_down
             )
+        self._refused = self._on_live_links(self._refused, readings)
         self._sensors.update(readings, now)
         curve_time_s = self._boundaries.curve_time_s(self._sensors, now)
         look = Look(readings, self._sensors, now, curve_time_s, stopping=self._stop_by_s is not None)
@@ -125,7 +128,7 @@ class Controller:
             if SITE_ALARMS in self.layout.tags:
                 writes[SITE_ALARMS] = len(self.alarms.standing)
 
-        await self._write(writes, readings)
+        await self._write(self._on_live_links(writes, readings))
         self._publish(now, began_s, boosts_m)
 
     def _moment(self) -> Moment:
@@ -170,10 +173,11 @@ class Controller:
 
     def _device_writes(self, device: Device, writes: dict[Key, float]) -> None:
         name, tags, command_m = device.spec.name, self.layout.tags, device.command_m
-        if command_m is not None and (command_m != device.present_m or (device.read_m or 0) <= 0 < command_m):
+        is_refused = (name, "setpoint") in self._refused
+        if command_m is not None and (command_m != device.present_m or is_refused or not device.read_m):
             writes[name, "setpoint"] = command_m
         # The beat tells the PLC that its setpoint is looked after. When it is not, the watchdog must act.
-        if (name, "heartbeat") in tags and device.is_reachable and (name, "setpoint") not in self._refused:
+        if (name, "heartbeat") in tags and device.is_reachable and (command_m is None or not is_refused):
             writes[name, "heartbeat"] = self.snapshot.cycles + 1
         if (name, "state") in tags:
             writes[name, "state"] = _STATE_CODES[device.state]
@@ -190,13 +194,21 @@ class Controller:
                 self.alarms.set(kind, name, found.get(kind))
             self._found[name] = found
 
-    async def _write(self, writes: dict[Key, float], readings: Readings) -> None:
-        if readings.links_down:
-            tags = self.layout.tags
-            writes = {
-                key: value for key, value in writes.items() if tags[key].endpoint not in readings.links_down
-            }
-        self._refused = refused = await self.plant.write(writes) if writes else {}
+    def _on_live_links(self, by_key: Mapping[Key, Value], readings: Readings) -> Mapping[Key, Value]:
+        down, tags = readings.links_down, self.layout.tags
+        return (
+            {key: value for key, value in by_key.items() if tags[key].endpoint not in down}
+            if down
+            else by_key
+        )
+
+    async def _write(self, writes: Mapping[Key, float]) -> None:
+        refused = await self.plant.write(writes) if writes else {}
+        # A device's refusal stands until a write of that tag is taken.
+        untried = {
+            key: why for key, why in self._refused.items() if key not in writes and key[0] in self._found
+        }
+        self._refused = {**untried, **refused}
         for device in self._devices:
             if not device.spec.shadow:
                 device.setpoint.sent(None if (device.spec.name, "setpoint") in refused else device.command_m)

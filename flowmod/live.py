@@ -22,7 +22,9 @@ from controller.store_files import locked
 from controller.systemd import Notifier
 from curves.curve import CurveError, read_curves
 from flowmod.errors import InputError, JobError
+from flowmod.nightly.scheduler import Renewal
 from flowmod.site import Site
+from flowmod.statuspage import status_page
 from flowmod.wiring import pki_folder, site_layout, site_tags
 
 LOCK_NAME = "controller.lock"
@@ -49,6 +51,15 @@ def site_bridge(site: Site) -> Bridge:
     return Bridge(site.opcua, Pki(pki_folder(site)), site_tags(site), site.control.period_s)
 
 
+def take_plan(controller: Controller, folder: Path, label: str, reason: str) -> None:
+    """Put a plan folder in control. One that cannot be used raises, and changes nothing."""
+    curves = read_curves(folder / "curves.json")
+    try:
+        controller.set_plan(curves, label, reason)
+    except CurveError as error:
+        raise InputError(f"{folder / 'curves.json'}: {error}") from None
+
+
 def run_site(site: Site, plan: Path | None, state: Path) -> None:
     """Control until SIGTERM or Ctrl-C. Wrong input is refused before anything is written."""
     layout = site_layout(site, _reach_from_child(site) if _needs_reach(site) else None)
@@ -67,37 +78,38 @@ def run_site(site: Site, plan: Path | None, state: Path) -> None:
         recorder = Recorder(state / FILE_NAME, site.control.history_mb)
         stack.callback(recorder.close)
         controller = Controller(layout, bridge, SystemClock(), recorder.record)
-        live = _Live(site, state, controller, bridge, recorder)
+        live = _Live(site, controller, bridge, recorder)
         if plan:
-            live.take_plan(
-                plan.parent if plan.name == "curves.json" else plan, str(plan), "given with --plan"
-            )
-        asyncio.run(live.run(renews=plan is None))
+            plan = plan.parent if plan.name == "curves.json" else plan
+            take_plan(controller, plan, str(plan), "given with --plan")
+        plans = plan or Renewal(site, state, live.take_stored_plan, live.take_renewal_alarms)
+        if url := stack.enter_context(status_page(site, controller, state, plans)):
+            log.info("the status page is at %s", url)
+        asyncio.run(live.run(None if isinstance(plans, Path) else plans))
 
 
 class _Live:
-    def __init__(
-        self, site: Site, state: Path, controller: Controller, bridge: Bridge, recorder: Recorder
-    ) -> None:
-        self.site, self.state = site, state
+    def __init__(self, site: Site, controller: Controller, bridge: Bridge, recorder: Recorder) -> None:
+        self.site = site
         self.controller, self.bridge, self.recorder = controller, bridge, recorder
         self.notifier = Notifier()
 
-    def take_plan(self, folder: Path, label: str, reason: str) -> None:
-        curves = read_curves(folder / "curves.json")
-        try:
-            self.controller.set_plan(curves, label, reason)
-        except CurveError as error:
-            raise InputError(f"{folder / 'curves.json'}: {error}") from None
+    def take_stored_plan(self, plan: StoredPlan) -> None:
+        take_plan(self.controller, plan.folder, str(plan.version), "it is the plan store's live plan")
 
-    async def run(self, renews: bool) -> None:
+    def take_renewal_alarms(self, messages: Mapping[str, str]) -> None:
+        alarms = self.controller.alarms
+        for kind in {*messages, *(alarm.kind for alarm in alarms.standing if alarm.subject == _RENEWAL)}:
+            alarms.set(kind, _RENEWAL, messages.get(kind))
+
+    async def run(self, renewal: Renewal | None) -> None:
         controller, mode = self.controller, self.site.control.mode
         controller.note("controller", "", "started", f"{self.site.path}, in {mode} mode")
         if mode == "shadow":
             log.info('nothing is written in shadow mode; mode = "live" under [control] ends it')
         with _signals() as signalled:
             async with self.bridge:
-                jobs = {"self-check": self._check_itself} | ({_RENEWAL: self._renew} if renews else {})
+                jobs = {"self-check": self._check_itself} | ({"renewal": renewal.run} if renewal else {})
                 beside = [asyncio.create_task(self._keep_running(name, job)) for name, job in jobs.items()]
                 try:
                     await _until(signalled, controller.run(self.notifier.alive))
@@ -126,19 +138,6 @@ class _Live:
             self.controller.alarms.set(Kind.HISTORY, "", self.recorder.fault)
             self.controller.alarms.set_all(Kind.CERTIFICATE, self.bridge.expiry_warnings())
             await asyncio.sleep(_CHECK_EVERY_S)
-
-    async def _renew(self) -> None:
-        from flowmod.nightly.scheduler import Renewal
-
-        def on_plan(plan: StoredPlan) -> None:
-            self.take_plan(plan.folder, str(plan.version), "it is the plan store's live plan")
-
-        def on_alarms(messages: Mapping[str, str]) -> None:
-            alarms = self.controller.alarms
-            for kind in {*messages, *(alarm.kind for alarm in alarms.standing if alarm.subject == _RENEWAL)}:
-                alarms.set(kind, _RENEWAL, messages.get(kind))
-
-        await Renewal(self.site, self.state, on_plan, on_alarms).run()
 
 
 @contextmanager

@@ -60,7 +60,7 @@ class Credentials:
             self._user_key = certificates.read_key(server.user_key, self._user_certificate)
         if server.server_certificate:
             certificates.read_certificate(server.server_certificate)
-        self._password()
+        read_password(server)
 
     def expiry_warning(self) -> str | None:
         held = {
@@ -98,7 +98,7 @@ class Credentials:
         server = self.server
         if server.username:
             client.set_user(server.username)
-            client.set_password(self._password())
+            client.set_password(read_password(server))  # afresh, so that a change needs no restart
         if self._user_certificate:
             client.user_certificate, client.user_private_key = self._user_certificate, self._user_key
         offers = await _offers(server)
@@ -147,25 +147,24 @@ class Credentials:
         )
         raise LinkError(server.endpoint, why, is_refusal=True)
 
-    def _password(self) -> str:
-        """Read at each login, so that a changed file is taken without a restart."""
-        path, variable = self.server.password_file, self.server.password_env
-        if path:
-            raw = certificates.read_file(path)
-            encoding = "utf-16" if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)) else "utf-8-sig"
-            try:
-                password = raw.decode(encoding).strip("\r\n\x1a")
-            except UnicodeDecodeError:
-                raise SetupError(f"{path}: not text in UTF-8; save the password as UTF-8") from None
-            if not password:
-                raise SetupError(f"{path}: is empty; put the password in it")
-            return password
-        if variable and not os.environ.get(variable):
-            # Its name is not shown: people put the password itself there.
-            raise SetupError(
-                f"{self.server.endpoint}: the variable that password_env names is not set; set it"
-            )
-        return os.environ[variable] if variable else ""
+
+def read_password(server: Server) -> str:
+    """The password of a server's user; empty where there is none."""
+    path, variable = server.password_file, server.password_env
+    if path:
+        raw = certificates.read_file(path)
+        encoding = "utf-16" if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)) else "utf-8-sig"
+        try:
+            password = raw.decode(encoding).strip("\r\n\x1a")
+        except UnicodeDecodeError:
+            raise SetupError(f"{path}: not text in UTF-8; save the password as UTF-8") from None
+        if not password:
+            raise SetupError(f"{path}: is empty; put the password in it")
+        return password
+    if variable and not os.environ.get(variable):
+        # Its name is not shown: people put the password itself there.
+        raise SetupError(f"{server.endpoint}: the variable that password_env names is not set; set it")
+    return os.environ[variable] if variable else ""
 
 
 async def server_certificate(server: Server) -> x509.Certificate:

@@ -1,0 +1,96 @@
+import math
+
+import pytest
+
+from controller.history import Reading
+from tests.controller.bench import Bench, curve, is_ramp, prv
+
+
+def zone():
+    """Two feeds of 15 L/s into one zone, and a third device elsewhere."""
+    curves = [curve("a", "a", "b"), curve("b", "a", "b"), curve("c")]
+    return Bench(["a", "b", "c"], curves).flow(a=15, b=15).run(5)
+
+
+def states(bench):
+    return [device.state for device in bench.controller.snapshot.devices]
+
+
+@pytest.mark.parametrize("bad", [None, math.nan, math.inf, 3.4e38, -40, 0])
+def test_bad_flow_sends_only_its_dependants_to_safe_and_good_data_brings_them_back(bad):
+    bench = zone().flow(b=bad)
+    if bad is None:
+        del bench.values["b", "flow"]
+    assert states(bench.run(30)) == ["live"] * 3 and not bench.written() and not bench.alarms()
+    assert states(bench.run(100)) == ["safe", "safe", "live"]
+    assert [bench.setpoint(name) for name in "abc"] == [38, 38, 30]
+    assert bench.alarms() == {("bad_data", "a"), ("bad_data", "b")}
+    assert "b" in bench.events("state")[-1].reason
+    assert states(bench.flow(b=15).run(600)) == ["live"] * 3 and not bench.alarms()
+    assert bench.setpoint() == 30 and is_ramp([30, *bench.written()])
+
+
+def test_meter_that_fails_to_zero_never_lowers_pressure_and_is_not_learned():
+    bench = Bench().run(5).flow(a=0).run(200)
+    assert min(bench.written()) > 30 and bench.setpoint() == 38
+    assert [record.flow_lps for record in bench.records if isinstance(record, Reading)][-1] is None
+
+
+def test_feed_that_shuts_while_another_takes_its_flow_is_not_bad_data():
+    bench = zone().flow(b=0).run(1).flow(a=30).run(100)
+    assert states(bench) == ["live"] * 3
+
+
+def test_feed_that_another_holds_shut_is_not_bad_data():
+    bench = zone().flow(b=0)
+    bench.valves_follow, bench.values["b", "pressure"] = False, 35
+    assert states(bench.run(200)) == ["live"] * 3 and ("not_following", "b") not in bench.alarms()
+
+
+def test_zero_is_plausible_where_the_curve_was_designed_for_it():
+    bench = Bench(curves=[curve("a", table=((0, 29), (50, 40)))]).flow(a=0).run(100)
+    assert (bench.view().state, bench.setpoint()) == ("live", 29)
+
+
+def test_stopped_plc_counter_sends_valve_to_safe_pressure():
+    bench = Bench().run(5)
+    bench.plc_counts = False
+    assert bench.run(30).view().state == "live"
+    assert bench.run(2).view().state == "safe" and "counter" in bench.view().reason
+    bench.plc_counts = True
+    assert bench.run(1).view().state == "live"
+
+
+def test_frozen_meter_sends_valve_to_safe_pressure():
+    bench = Bench()
+    bench.noise["a", "flow"] = 0.05
+    bench.run(60).noise.clear()
+    assert bench.run(31).view().state == "live"
+    assert bench.run(100).setpoint() == 38 and "frozen" in bench.view().reason
+    assert bench.flow(a=30.1).run(1).view().state == "live"
+
+
+def test_steady_value_of_a_quiet_meter_is_frozen_only_after_frozen_s():
+    bench = Bench(frozen_s=600)
+    for second in range(60):
+        bench.flow(a=30 + second % 2).run(1)
+    assert bench.run(590).view().state == "live"
+    assert bench.run(20).view().state == "safe"
+
+
+def test_faults_that_take_turns_add_up():
+    bench = zone()
+    for _ in range(4):
+        bench.flow(a=math.nan, b=15).run(5).flow(a=15, b=math.nan).run(5)
+    assert bench.view().state == "safe"
+
+
+@pytest.mark.parametrize(("keys", "safe_m"), [({"today_m": 33}, 33), ({}, 40), ({"today_m": 70}, 45)])
+def test_safe_pressure_defaults_to_today_and_then_to_the_curves_top(keys, safe_m):
+    assert Bench([prv("a", safe_m=None, **keys)]).flow(a=math.nan).run(200).setpoint() == safe_m
+
+
+def test_failed_outlet_gauge_raises_an_alarm_and_control_goes_on():
+    bench = Bench().flow(a=40)
+    bench.valves_follow, bench.values["a", "pressure"] = False, math.nan
+    assert bench.run(60).setpoint() == 35 and bench.alarms() == {("bad_data", "a")}

@@ -1,0 +1,141 @@
+import math
+from datetime import UTC, datetime
+
+import pytest
+from pytest import approx
+
+from flowmod.live import build_controller
+from flowmod.site import load_site
+from tests.controller.bench import Bench, curve, is_ramp
+
+
+def test_burst_raises_an_alarm_and_the_setpoint_stops_at_the_curves_top():
+    bench = Bench(filter_s=20).run(1).flow(a=200).run(300)
+    assert bench.alarms() == {("burst_or_fire", "a")} and max(bench.written()) == 40
+    assert not bench.flow(a=30).run(200).alarms() and bench.setpoint() < 40
+
+
+def test_fire_flow_never_lowers_pressure():
+    bench = Bench(curves=[curve("a", table=((10, 30), (30, 30), (50, 20)))], filter_s=20).run(1)
+    assert bench.flow(a=120).run(600).setpoint() == 30 and not bench.written()
+
+
+def test_flow_a_little_above_the_designed_range_is_no_burst():
+    assert not Bench().flow(a=60).run(200).alarms()
+
+
+def test_stuck_valve_raises_an_alarm():
+    bench = Bench().run(1).flow(a=40)
+    bench.valves_follow = False
+    assert not bench.run(120).alarms()
+    assert bench.run(60).alarms() == {("not_following", "a")}
+    bench.valves_follow = True
+    assert not bench.run(1).alarms()
+
+
+def test_feeds_that_hunt_raise_an_alarm_and_noise_does_not():
+    bench = Bench(["a", "b"], [curve("a", "a", "b"), curve("b", "a", "b")], filter_s=20).flow(a=15, b=15)
+    bench.noise = {("a", "flow"): 1, ("b", "flow"): 1}
+    assert not bench.run(900).alarms()
+    for second in range(300):
+        swing = 12 * math.sin(second / 10)
+        bench.flow(a=15 + swing, b=15 - swing).run(1)
+    assert bench.alarms() == {("hunting", "a"), ("hunting", "b")}
+    assert not bench.flow(a=15, b=15).run(400).alarms()
+
+
+def test_setpoint_that_keeps_swinging_raises_an_alarm():
+    bench = Bench()
+    for _ in range(4):
+        bench.flow(a=34).run(60).flow(a=28).run(150)
+    assert bench.alarms() == {("hunting", "a")}
+
+
+def logged(drop_m):
+    """A logger that is drop_m below device a's outlet, and wants 15 m."""
+    bench = Bench(["a", "b"], site={"logger": [{"name": "top", "node": "n", "devices": ["a"]}]})
+    return run_logged(bench, drop_m)
+
+
+def run_logged(bench, drop_m, seconds=600):
+    for _ in range(seconds):
+        bench.values["top", "pressure"] = bench.setpoint() - drop_m
+        bench.run(1)
+    return bench
+
+
+def test_low_logger_raises_only_the_setpoints_that_reach_it_and_lets_go_again():
+    bench = logged(17)
+    assert 32 <= bench.setpoint("a") <= 32.5 and bench.setpoint("b") == 30 and not bench.alarms()
+    assert run_logged(bench, 10, 900).setpoint("a") == approx(30, abs=0.1)
+
+
+def test_logger_raises_no_more_than_its_bound():
+    bench = logged(29)
+    assert bench.setpoint() == approx(35) and bench.alarms() == {("low_pressure", "top")}
+
+
+def test_failed_logger_keeps_its_boost_and_raises_an_alarm():
+    bench = logged(17)
+    del bench.values["top", "pressure"]
+    assert bench.run(600).setpoint() >= 32 and bench.alarms() == {("bad_data", "top")}
+
+
+def test_logger_that_names_no_devices_is_reached_by_its_zones_feeds(town):
+    from network.hydraulics import Hydraulics
+    from network.zones import pressure_zones
+
+    with Hydraulics(load_site(town)) as hydraulics:
+        node = pressure_zones(hydraulics)["harbour"].junctions[-1]
+    town.write_text(f'{town.read_text()}\n[[logger]]\nname = "quay-gauge"\nnode = "{node}"\n')
+    assert build_controller(load_site(town), None, None).layout.loggers[-1].devices == ("harbour",)
+
+
+def bounded(start, tagged=(), links=("v",), **control):
+    """Device a has a curve at 35 m while the valves are shut, and one at 30 m while they are open."""
+    valves = [
+        {"link": link, "closed": ["01:00-04:00"]}
+        | ({"tags": {"position": f"s={link}"}} if link in tagged else {})
+        for link in links
+    ]
+    shut = curve("a", table=((10, 35), (50, 35)), hours=("01:00-04:00",))
+    curves = [shut, curve("a", hours=("04:00-01:00",)), curve("b")]
+    unix_s = datetime(*start, tzinfo=UTC).timestamp()
+    return Bench(["a", "b"], curves, unix_s, {"boundary_valve": valves}, **control)
+
+
+def test_curves_change_by_the_sites_time_zone_without_a_jump():
+    bench = bounded((2026, 6, 1, 4, 59), timezone="America/New_York")
+    assert bench.run(59).setpoint() == 30
+    assert bench.run(60).setpoint() == 35 and is_ramp([30, *bench.written()])
+    assert bench.events("curve")[0].value == "01:00-04:00"
+
+
+@pytest.mark.parametrize("start", [(2026, 3, 29, 0, 58), (2026, 10, 25, 0, 58)])
+def test_daylight_saving_does_no_harm(start):
+    bench = bounded(start, timezone="Europe/London").run(300)
+    assert bench.setpoint() == 35 and is_ramp([30, *bench.written()])
+    assert not bench.alarms() and len(bench.events("state")) == 2
+
+
+@pytest.mark.parametrize("step_s", [-10 * 3600, 14 * 3600, 20 * 365 * 86400 - 10 * 3600])
+def test_clock_step_makes_no_jump_and_no_stale_data(step_s):
+    bench = bounded((2026, 6, 1, 12, 0)).run(5).flow(a=math.nan).run(5)
+    bench.offset_s += step_s
+    assert bench.run(5).view().state == "live"
+    assert bench.flow(a=30).run(60).setpoint() == 35 and is_ramp([30, *bench.written()])
+
+
+def test_position_tag_overrules_the_clock():
+    bench = bounded((2026, 6, 1, 12, 0), tagged="v")
+    bench.values["v", "position"] = 0
+    assert bench.run(60).setpoint() == 35
+    assert bounded((2026, 6, 1, 2, 0), tagged="v").run(60).setpoint() == 30
+
+
+@pytest.mark.parametrize("position", [math.nan, 0])
+def test_unknown_or_unplanned_valve_positions_send_devices_with_several_curves_to_safe(position):
+    bench = bounded((2026, 6, 1, 12, 0), tagged="vw", links="vw")
+    bench.values["v", "position"] = position
+    assert (bench.run(120).setpoint("a"), bench.setpoint("b")) == (38, 30)
+    assert bench.alarms() == {("bad_data", "a")}
