@@ -78,7 +78,7 @@ def _run_all(site: Site, plan: Path, scenarios: Sequence[Scenario], workers: int
 
 
 def _sized(scenario: Scenario, site: Site, curves: Sequence[Curve], today: Day) -> Scenario:
-    """A burst or fire of no given size doubles its zone's peak, so that the alarm is put to the test."""
+    """A burst or fire of no given size is made large enough to put the alarm to the test."""
     aimed, faults = aim(scenario, site, today), []
     for given, fault in zip(scenario.fault, aimed.fault, strict=True):
         if (
@@ -87,6 +87,8 @@ def _sized(scenario: Scenario, site: Site, curves: Sequence[Curve], today: Day) 
             and (device := fault.device or busiest_device(site, today))
         ):
             most_lps = curve_at(curves, device, start_s(aimed) + fault.begins_s).designed_lps[1]
+            if fault.kind == "burst":  # its flow falls with the pressure
+                most_lps *= site.control.burst_factor
             fault = fault.model_copy(update={"flow_lps": max(most_lps, fault.flow_lps or 0)})
         faults.append(fault)
     return aimed.model_copy(update={"fault": faults})

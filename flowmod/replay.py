@@ -22,7 +22,7 @@ from controller.loop import Controller
 from curves.curve import Curve, CurveError, check_curves, read_curves
 from flowmod.console import Progress
 from flowmod.errors import InputError
-from flowmod.live import build_controller
+from flowmod.live import build_controller, take_plan
 from flowmod.simulation import build_plant, site_points
 from flowmod.simulation_links import DirectLink, OpcUaLink, opcua_link
 from flowmod.simulation_trace import Audit, Trace, Tracer
@@ -83,7 +83,7 @@ class Rig:
 
     def follow(self, plan: Path) -> None:
         """Give the controller the plan in a folder."""
-        self.controller.set_plan(plan_curves(self.site, plan), str(plan), "replayed")
+        take_plan(self.controller, _folder(plan), str(plan), "replayed")
         self._plan = plan
 
     async def run(self, seconds: float, progress: Progress | None = None) -> None:
@@ -149,9 +149,13 @@ async def open_rig(
         yield rig
 
 
+def _folder(plan: Path) -> Path:
+    return plan.parent if plan.name == "curves.json" else plan
+
+
 def plan_curves(site: Site, plan: Path) -> tuple[Curve, ...]:
     """The curves in a plan's folder, if they fit the site."""
-    curves = read_curves(path := plan if plan.name == "curves.json" else plan / "curves.json")
+    curves = read_curves(path := _folder(plan) / "curves.json")
     try:
         check_curves(curves, (d.name for d in site.devices), (meter.name for meter in site.meter))
     except CurveError as error:

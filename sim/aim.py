@@ -10,7 +10,7 @@ from network.hydraulics import Hydraulics
 from network.settings import System
 from sim.scenario import CONTROLLER_FAULTS, DEVICE_FAULTS, DRAWS, LINK_FAULTS, METER_FAULTS, Fault, Scenario
 
-LINKS_DOWNSTREAM = 3
+PIPES_DOWNSTREAM = {"burst": 0, "fire": 2}
 BEFORE_PEAK_S = 300
 
 
@@ -57,13 +57,13 @@ def _aim(fault: Fault, system: System, today: Day) -> Fault:
         raise NetworkError(f"the site has no device for a {fault.kind} to strike; give {keys}")
     if fault.kind in (*METER_FAULTS, *DEVICE_FAULTS):
         return fault.model_copy(update={"device": device})
-    node = fault.node or _main_below(system, device, peak_s(today))
+    node = fault.node or _main_below(system, device, peak_s(today), PIPES_DOWNSTREAM[fault.kind])
     flow_lps = fault.flow_lps or max(float(today.flow_lps[device].max()), 1.0)
     return fault.model_copy(update={"device": device, "node": node, "flow_lps": flow_lps})
 
 
-def _main_below(system: System, device: str, at_s: int) -> str:
-    """The junction a few pipes down the greatest flow from a device, and so within its zone."""
+def _main_below(system: System, device: str, at_s: int, count: int) -> str:
+    """The junction some pipes down the greatest flow from a device, and so within its zone."""
     with Hydraulics(system, today=True) as hydraulics:
         for time_s in hydraulics.steps():
             hydraulics.solve(hydraulics.today_m)
@@ -74,7 +74,7 @@ def _main_below(system: System, device: str, at_s: int) -> str:
         upstream, downstream = np.where(flows >= 0, ends.T, ends.T[::-1])
         pipes = (project.link_types() <= en.PIPE) & (downstream < len(junctions))
         place = project.node(hydraulics.devices[device].outlet) - 1
-        for _ in range(LINKS_DOWNSTREAM):
+        for _ in range(count):
             if (leaving := np.abs(flows) * (pipes & (upstream == place))).any():
                 place = int(downstream[leaving.argmax()])
         return junctions[place]

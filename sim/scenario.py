@@ -50,7 +50,7 @@ class Fault(Section):
         None, description="The device or meter that it strikes. Default: the device with the most flow."
     )
     node: Id | None = Field(
-        None, description="The junction of a burst or fire. Default: one on the main below the device."
+        None, description="The junction of a burst or fire. Default: one just below the device."
     )
     flow_lps: float | None = Field(
         None, gt=0, le=1e5, description="The flow of a burst or fire. Default: the device's peak flow."

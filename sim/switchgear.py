@@ -1,6 +1,7 @@
 """A pump schedule in the PLC: links obey their commands while it is active, else the file's controls."""
 
 from collections.abc import Mapping
+from typing import Any
 
 from epanet import toolkit as en
 
@@ -19,9 +20,13 @@ class Switchgear:
         ph, indexes = project.ph, {project.link(link) for link in regulating}
         controls, rules = (range(1, en.getcount(ph, kind) + 1) for kind in (en.CONTROLCOUNT, en.RULECOUNT))
         self._controls = [
-            i for i in controls if en.getcontrol(ph, i)[1] in indexes and en.getcontrolenabled(ph, i)
+            i
+            for i in controls
+            if en.getcontrol(ph, i)[1] in indexes and _is_enabled(en.getcontrolenabled, ph, i)
         ]
-        self._rules = [i for i in rules if self._links_of_rule(i) & indexes and en.getruleenabled(ph, i)]
+        self._rules = [
+            i for i in rules if self._links_of_rule(i) & indexes and _is_enabled(en.getruleenabled, ph, i)
+        ]
         pumps = [project.link(link) for link in regulating if project.link_type(link) == en.PUMP]
         self._speed_patterns = {i: en.getlinkvalue(ph, i, en.LINKPATTERN) for i in pumps}
         self._filed = dict(self.commands)
@@ -75,3 +80,10 @@ class Switchgear:
         return {en.getthenaction(ph, rule, k + 1)[0] for k in range(then_count)} | {
             en.getelseaction(ph, rule, k + 1)[0] for k in range(else_count)
         }
+
+
+def _is_enabled(ask: Any, ph: Any, index: int) -> bool:
+    """The toolkit returns this one value through a pointer."""
+    answer = en.intArray(1)
+    ask(ph, index, answer)
+    return bool(answer[0])
