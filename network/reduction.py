@@ -3,6 +3,8 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
 
 from network.headloss import LinkLaws
 from network.model import Bools, Ints, Model
@@ -89,6 +91,13 @@ def reduce_network(model: Model, kept_links: Bools) -> Reduction:
         branch_signs=np.where(model.ends[branch_links, 1] == branch_nodes, 1.0, -1.0),
         branch_stops=np.arange(len(order)) + np.array(sizes)[branch_nodes],
     )
+
+
+def fed_nodes(ends: Ints, node_count: int, free_count: int) -> Bools:
+    """The nodes that these links join to a tank or a reservoir."""
+    links = sparse.csr_matrix((np.ones(len(ends)), tuple(ends.T)), (node_count, node_count))
+    _, part = connected_components(links, directed=False)
+    return np.isin(part, part[free_count:])
 
 
 def _peel(ends: Ints, kept: Bools) -> tuple[list[int], list[int], list[int]]:

@@ -14,11 +14,10 @@ from typing import Any
 import numpy as np
 import qdldl
 from scipy import sparse
-from scipy.sparse.csgraph import connected_components
 
 from network.headloss import LinkLaws
 from network.leakage import Leak, PressureDriven
-from network.model import Bools, Ints
+from network.model import Ints
 from network.project import Floats
 from network.pumps import Derivatives
 from network.reduction import Reduction
@@ -56,12 +55,6 @@ class Graph:
         """By free node."""
         net = np.bincount(self.end, flow, self.node_count) - np.bincount(self.start, flow, self.node_count)
         return net[: self.free_count].astype(float, copy=False)
-
-    def fed_nodes(self, passing: Bools) -> Bools:
-        """The nodes that these links join to a fixed head."""
-        links = (np.ones(passing.sum()), (self.start[passing], self.end[passing]))
-        _, part = connected_components(sparse.csr_matrix(links, (self.node_count,) * 2), directed=False)
-        return np.isin(part, part[self.free_count :])
 
     def factor(self, slope: Floats, outflow_slope: Floats | None) -> None:
         self.conductance = 1 / np.maximum(slope, LEAST_SLOPE)

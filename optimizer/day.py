@@ -38,7 +38,7 @@ def optimize_day(
 
 def assemble_plan(scenario: Scenario, results: Sequence[StepResult], solve_s: float) -> DayPlan:
     """The plan of these steps, with its day in EPANET. `optimizer.proof.misses` says whether that holds."""
-    _refuse_failures(scenario, results)
+    _refuse_unsolved(scenario, results)
     model, times = scenario.model, tuple(scenario.problem.times_s)
     names = tuple(control.name for control in model.controls)
     setpoints, outlets = (
@@ -46,6 +46,11 @@ def assemble_plan(scenario: Scenario, results: Sequence[StepResult], solve_s: fl
         [control.outlet for control in model.controls],
     )
     day = run_day(scenario.problem, dict(zip(names, setpoints.T, strict=True)), scenario.demand)
+    shortfalls = [shortfall for r in results for shortfall in r.shortfalls]
+    hard = [shortfall for shortfall in shortfalls if shortfall.hard]
+    # On pressures EPANET has the last word: the model's own tolerance is the tighter one.
+    if any(not miss.limit.endswith("_pressure_m") for miss in hard) or (hard and misses(scenario, day)):
+        raise LimitsError(hard)
     flows = np.array([r.point.values[: len(names), 0] for r in results]) * [c.sign for c in model.controls]
     modes = np.array([r.modes for r in results], dtype=str)
     objectives = {name: np.array([r.objectives[name] for r in results]) for name in results[0].objectives}
@@ -70,7 +75,7 @@ def assemble_plan(scenario: Scenario, results: Sequence[StepResult], solve_s: fl
         day=day,
         floor_m=scenario.floor_m,
         epanet_difference_m=_difference_m(results, day),
-        shortfalls=tuple(shortfall for r in results for shortfall in r.shortfalls),
+        shortfalls=tuple(shortfall for shortfall in shortfalls if not shortfall.hard),
     )
 
 
@@ -116,7 +121,7 @@ class _Planner:
         ]
 
 
-def _refuse_failures(scenario: Scenario, results: Sequence[StepResult]) -> None:
+def _refuse_unsolved(scenario: Scenario, results: Sequence[StepResult]) -> None:
     if failed := [
         format_clock(t) for t, r in zip(scenario.problem.times_s, results, strict=False) if not r.solved
     ]:
@@ -124,8 +129,6 @@ def _refuse_failures(scenario: Scenario, results: Sequence[StepResult]) -> None:
             f"the optimiser did not converge at {', '.join(failed)}, so there is no plan; see whether EPANET "
             "balances the network at that time, and whether the limits leave any room"
         )
-    if hard := [shortfall for r in results for shortfall in r.shortfalls if shortfall.hard]:
-        raise LimitsError(hard)
 
 
 def _difference_m(results: Sequence[StepResult], day: Day) -> float:

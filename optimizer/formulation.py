@@ -10,7 +10,7 @@ from network.conditions import Conditions
 from network.headloss import LinkLaws, link_laws
 from network.model import Bools, Ints
 from network.project import Floats
-from network.reduction import Branches, reduce_network
+from network.reduction import Branches, fed_nodes, reduce_network
 from network.steady import Equations, Graph
 from optimizer.modes import Switch, device_switch, filed_switch, switching_links
 from optimizer.objectives import Prices, step_prices
@@ -140,7 +140,9 @@ class Formulation:
         passing[self.switch_links[list(shut)]] = False
         key = np.packbits(passing).tobytes()
         if key not in self._fed:
-            self._fed[key] = self.graph.fed_nodes(passing)
+            self._fed[key] = fed_nodes(
+                self.reduction.ends[passing], self.graph.node_count, self.graph.free_count
+            )
         return self._fed[key]
 
     def _laws_under(self, conditions: Conditions) -> tuple[LinkLaws, LinkLaws]:

@@ -6,6 +6,7 @@ import numpy as np
 
 from network.day import Day
 from network.project import Floats
+from network.reduction import fed_nodes
 from optimizer.floors import SHORT_M
 from optimizer.formulation import Adjustment
 from optimizer.plan import Shortfall
@@ -22,7 +23,7 @@ def misses(scenario: Scenario, day: Day) -> list[Shortfall]:
     """The hard limits that a day misses: for each limit and step, at its worst place."""
     problem = scenario.problem
     checks = [
-        ("min_pressure_m", day.junction_ids, scenario.floor_m - day.pressure_m, MISSED_M, "m"),
+        ("min_pressure_m", day.junction_ids, _under_floor_m(scenario, day), MISSED_M, "m"),
         ("max_pressure_m", day.junction_ids, day.pressure_m - scenario.maximum_m, MISSED_M, "m"),
     ]
     if most_ms := problem.limits.max_velocity_ms:
@@ -56,3 +57,13 @@ def corrected(scenario: Scenario, before: Adjustment, result: StepResult, day: D
         velocity_bias_ms=day.velocity_ms[k] - abs(result.flow_m3s) / model.area_m2,
         head_bias_m=head_bias_m,
     )
+
+
+def _under_floor_m(scenario: Scenario, day: Day) -> Floats:
+    """EPANET's pressure between two stopped pumps is rounding noise, and a floor made of it is waived."""
+    under, model = scenario.floor_m - day.pressure_m, scenario.model
+    doubtful = (under > MISSED_M) & (scenario.floor_m < 0) & ~day.customers
+    for k in np.flatnonzero(doubtful.any(axis=1)):
+        fed = fed_nodes(model.ends[~scenario.conditions[k].closed], len(model.node_ids), model.free_count)
+        under[k, doubtful[k] & ~fed[: len(day.customers)]] = 0
+    return under

@@ -48,6 +48,8 @@ def read_result(step: StepProblem, point: Point) -> StepResult:
     junctions, modes, setpoints = pressure[: len(scenario.minimum_m)], _device_modes(step, point, fed), []
     for control, mode in zip(model.controls, modes, strict=True):
         setpoint = pressure[control.outlet] + CLEARANCE_M * ((mode == "open") - (mode == "shut"))
+        if mode == "open" and scenario.coupled:  # so that it stays open if a pump starts within the step
+            setpoint = max(setpoint, scenario.today.outlet_m[control.name].max() + CLEARANCE_M)
         setpoints.append(
             min(max(setpoint, control.min_m or 0.0), np.inf if control.max_m is None else control.max_m)
         )

@@ -14,6 +14,7 @@ from optimizer.sqp import solve_sqp
 
 NEAR = np.array([2e-6, 1e-3, 1e-3])  # a flow, loss and head that are this close to a box are in it
 WORTHWHILE = 1e-4  # a gain in the scaled objective
+PROMISING = 0.3  # a quick search drops a forced mode that is heading for a score this much worse
 MOST_FLIPS = 40
 
 Modes = tuple[Mode, ...]
@@ -24,12 +25,12 @@ def solve_step(step: StepProblem, start: Point | None = None, *, explore: bool =
 
     With `explore`, each device is also tried in the modes that no small change would lead to.
     """
-    search = _Search(step, thorough=True)
+    search = _Search(step, persistent=True)
     best = search.settle(*search.begin(start))
     if start and not is_sound(best):
         best = better(best, search.settle(*search.begin(None)))
     if explore or not is_sound(best):
-        best = replace(search, thorough=False).explore(best)
+        best = explore_step(step, best)
     if not is_sound(best):
         search = replace(search, strict=True)
         best = (
@@ -38,9 +39,16 @@ def solve_step(step: StepProblem, start: Point | None = None, *, explore: bool =
     return best
 
 
+def explore_step(step: StepProblem, present: Point) -> Point:
+    """The present point, or a better one that forcing a device shut or wide open leads to."""
+    is_thorough = step.formulation.scenario.problem.optimizer.search == "thorough" or not is_sound(present)
+    search = _Search(step, persistent=False, strict=present.strict)
+    return search.explore(present, np.inf if is_thorough else PROMISING)
+
+
 def retry_step(step: StepProblem, present: Point, start: Point) -> Point:
     """The present point, or a better one that another step's solution leads to."""
-    search = _Search(step, thorough=False, strict=present.strict)
+    search = _Search(step, persistent=False, strict=present.strict)
     return better(present, search.settle(*search.begin(start)))
 
 
@@ -61,7 +69,7 @@ def signature(point: Point, devices: int) -> bytes:
 @dataclass(frozen=True)
 class _Search:
     step: StepProblem
-    thorough: bool  # whether Ipopt takes over where SQP fails
+    persistent: bool  # whether Ipopt takes over where SQP fails
     strict: bool = False
 
     def begin(self, start: Point | None) -> tuple[Modes, Point | None]:
@@ -89,7 +97,7 @@ class _Search:
         values = np.array([flow[switch.link], further, head[switch.node]])
         return min(switch.modes, key=lambda mode: float(ROW_SCALES @ abs(_clip(values, mode) - values)))
 
-    def solve(self, modes: Modes, start: Point | None) -> Point:
+    def solve(self, modes: Modes, start: Point | None, cutoff: float = np.inf) -> Point:
         step, reduction = self.step, self.step.formulation.reduction
         program = Program(step, modes, self.strict)
         if start:
@@ -98,10 +106,10 @@ class _Search:
             state = program.start(
                 step.conditions.flow_m3s[reduction.links], step.conditions.head_m[reduction.nodes]
             )
-        if step.formulation.scenario.problem.optimizer.solver == "sqp":
+        if step.formulation.scenario.problem.optimizer.solver == "sqp" or cutoff < np.inf:
             with np.errstate(all="ignore"):  # a wild trial may overflow, and is then turned down
-                point = solve_sqp(program, state, start.multipliers if start else None)
-            if np.isfinite(point.score) or not self.thorough:
+                point = solve_sqp(program, state, start.multipliers if start else None, cutoff)
+            if np.isfinite(point.score) or not self.persistent:
                 return point
         from optimizer.ipopt import solve_ipopt  # slow to load, and seldom needed
 
@@ -145,13 +153,14 @@ class _Search:
             if (reaches or eases) and (abs(_clip(values, mode) - values) < NEAR).all():
                 yield mode
 
-    def explore(self, best: Point) -> Point:
+    def explore(self, best: Point, margin: float) -> Point:
         """Force each device shut or wide open in turn, let go again, and keep what is better."""
         count, failures, i = len(self.step.formulation.scenario.model.controls), 0, 0
         for _ in range(4 * count):
             before = best
             for forced, released in self._kicks(best, i):
-                trial = self.solve(_with(best.modes, i, forced), best if np.isfinite(best.score) else None)
+                start = best if np.isfinite(best.score) else None
+                trial = self.solve(_with(best.modes, i, forced), start, best.score + margin)
                 if np.isfinite(trial.score):
                     modes = _with(trial.modes, i, released)
                     trial = self._descend(trial, {modes}) if forced == released else self.settle(modes, trial)

@@ -71,7 +71,7 @@ class Optimizer(Section):
         "sqp", description="`sqp` works on the devices alone and falls back on Ipopt; `ipopt` always uses it."
     )
     search: Literal["quick", "thorough"] = Field(
-        "quick", description="Search other valve modes at the least and greatest demand, or at every step."
+        "quick", description="`thorough` follows up every other valve mode at every step, which is slow."
     )
     head_loss: Literal["exact", "qa1", "qa2", "eck"] = Field(
         "exact", description="The file's own law, or a quadratic fit to it."

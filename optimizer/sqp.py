@@ -19,14 +19,17 @@ LEAST_CURVATURE = 1e-7
 MEMORY = 3  # a step must improve on the worst of this many iterates, which lets Newton's own steps through
 
 
-def solve_sqp(program: Program, state: State, multipliers: Multipliers | None) -> Point:
+def solve_sqp(
+    program: Program, state: State, multipliers: Multipliers | None, cutoff: float = np.inf
+) -> Point:
+    """Gives up, as not converged, once the score is heading for more than the cutoff."""
     rows, graph = program.rows, program.graph
     multipliers = multipliers or Multipliers(np.zeros(len(graph.start)), np.zeros(graph.free_count), ())
     binding = [row for row in multipliers.binding if row < len(rows.bound) and rows.bound[row] < NO_BOUND]
     prices = np.where(rows.kind == Kind.LOSS, 0.0, program.prices)
     pull, converged = program.gradient(state), False
     recent: list[State] = []
-    for _ in range(MOST_ITERATIONS):
+    for count in range(MOST_ITERATIONS):
         moves = program.directions(state)
         curvature = program.hessian(state, moves, multipliers, pull)
         if not np.isfinite(curvature).all():
@@ -46,6 +49,8 @@ def solve_sqp(program: Program, state: State, multipliers: Multipliers | None) -
         trusted = abs(before.energy).sum() <= 2 * abs(multipliers.energy).sum() + SETTLED
         if whole and trusted and _balanced(state) and change @ hessian @ change < SETTLED:
             converged = True
+            break
+        if count and cutoff < np.inf and state.cost + prices @ np.maximum(rows.excess(state.x), 0) > cutoff:
             break
     return program.point(state, forces, multipliers, converged)
 

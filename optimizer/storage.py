@@ -26,7 +26,7 @@ def solve_in_order(
     """Stops after a step that does not solve."""
     scenario = formulation.scenario
     results: list[StepResult] = []
-    model, explored, point = scenario.model, explored_steps(scenario), None
+    model, explored, point = scenario.model, explored_steps(formulation), None
     names = [control.name for control in model.controls]
     setpoints = {name: scenario.today.outlet_m[name][0] for name in names}
     with Hydraulics(scenario.problem, scenario.demand) as hydraulics:

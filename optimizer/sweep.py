@@ -11,22 +11,24 @@ import warnings
 from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import ProcessPoolExecutor
 from concurrent.futures.process import BrokenProcessPool
+from dataclasses import dataclass
 
 import numpy as np
 
 from optimizer.diagnosis import SolveError
 from optimizer.formulation import Formulation
 from optimizer.result import StepResult, read_result
-from optimizer.scenario import Scenario
-from optimizer.search import retry_step, signature, solve_step
+from optimizer.search import explore_step, is_sound, retry_step, signature, solve_step
 
 RUN_STEPS = 12
+SMALL_CORE = 500  # links
+TELLING_GAIN = 0.01  # in metres of AZP, or their worth
 LEAST_PARALLEL_WORK = 30_000  # links of the core times steps; below it, starting processes costs more
 
 Progress = Callable[[int, int], None]
 Weights = Mapping[str, float] | None
 
-_inherited: tuple[Formulation, Weights, set[int]]  # set in each worker
+_inherited: "_Job"  # set in each worker
 
 
 def solve_steps(
@@ -36,63 +38,79 @@ def solve_steps(
     progress: Progress | None = None,
 ) -> list[StepResult]:
     """Every step under today's conditions, by default for the site's objective and on all cores."""
-    count, results = len(formulation.scenario.conditions), []
-    runs = [range(first, min(first + RUN_STEPS, count)) for first in range(0, count, RUN_STEPS)]
-    for part in _solve_runs((formulation, weights, explored_steps(formulation.scenario)), runs, workers):
-        results += part
-        if progress:
-            progress(len(results), count)
+    every = set(range(len(formulation.scenario.conditions)))
+    explored = explored_steps(formulation)
+    results, has_gained = _sweep(_Job(formulation, weights, explored), workers, progress)
+    if has_gained and explored != every:  # this network has several optima, so any step may
+        results, _ = _sweep(_Job(formulation, weights, every), workers, progress)
     _share(formulation, weights, results)
     return results
 
 
-def explored_steps(scenario: Scenario) -> set[int]:
-    """Where other valve modes are searched: at the least and the greatest demand, or at every step."""
+def explored_steps(formulation: Formulation) -> set[int]:
+    """Where other valve modes are searched: at steps spread from the least demand to the greatest."""
+    scenario = formulation.scenario
+    order = np.argsort([conditions.demand_m3s.sum() for conditions in scenario.conditions], kind="stable")
+    count = 8 if len(formulation.reduction.links) < SMALL_CORE else 2
     if scenario.problem.optimizer.search == "thorough":
-        return set(range(len(scenario.conditions)))
-    demand = [conditions.demand_m3s.sum() for conditions in scenario.conditions]
-    return {int(np.argmin(demand)), int(np.argmax(demand))}
+        count = len(order)
+    return set(order[np.linspace(0, len(order) - 1, count).round().astype(int)].tolist())
 
 
-def _solve_runs(
-    job: tuple[Formulation, Weights, set[int]], runs: list[range], workers: int | None
-) -> Iterator[list[StepResult]]:
+@dataclass(frozen=True)
+class _Job:
+    formulation: Formulation
+    weights: Weights
+    explored: set[int]
+
+    def solve(self, run: range) -> tuple[list[StepResult], bool]:
+        """Also says whether the search of other modes found anything."""
+        results: list[StepResult] = []
+        has_gained = False
+        for k in run:
+            step = self.formulation.step(k, self.weights)
+            near = solve_step(step, results[-1].point if results and results[-1].solved else None)
+            best = explore_step(step, near) if k in self.explored and is_sound(near) else near
+            has_gained |= best.score < near.score - TELLING_GAIN
+            results.append(read_result(step, best))
+        return results, has_gained
+
+
+def _sweep(job: _Job, workers: int | None, progress: Progress | None) -> tuple[list[StepResult], bool]:
+    count, results, has_gained = len(job.formulation.scenario.conditions), [], False
+    runs = [range(first, min(first + RUN_STEPS, count)) for first in range(0, count, RUN_STEPS)]
+    for part, gained in _solve_runs(job, runs, workers):
+        results += part
+        has_gained |= gained
+        if progress:
+            progress(len(results), count)
+    return results, has_gained
+
+
+def _solve_runs(job: _Job, runs: list[range], workers: int | None) -> Iterator[tuple[list[StepResult], bool]]:
     can_fork = sys.platform == "linux" and not multiprocessing.current_process().daemon
     workers = min(workers or len(os.sched_getaffinity(0)), len(runs)) if can_fork else 1
-    is_light = len(job[0].reduction.links) * runs[-1].stop < LEAST_PARALLEL_WORK
-    if workers < 2 or (is_light and job[0].scenario.problem.optimizer.solver == "sqp"):
-        yield from (_solve_run(*job, run) for run in runs)
+    is_light = len(job.formulation.reduction.links) * runs[-1].stop < LEAST_PARALLEL_WORK
+    if workers < 2 or (is_light and job.formulation.scenario.problem.optimizer.solver == "sqp"):
+        yield from map(job.solve, runs)
         return
     # Forked workers have the model and the libraries already, which saves more time than the solving takes.
     with ProcessPoolExecutor(workers, multiprocessing.get_context("fork"), _inherit, (job,)) as pool:
         with warnings.catch_warnings(action="ignore", category=DeprecationWarning):  # of other threads' locks
-            parts = pool.map(_solve_inherited_run, runs)
+            parts = pool.map(_solve_inherited, runs)
         try:
             yield from parts
         except BrokenProcessPool:
             raise SolveError("a worker was killed, perhaps for want of memory; try --workers 1") from None
 
 
-def _inherit(job: tuple[Formulation, Weights, set[int]]) -> None:
+def _inherit(job: _Job) -> None:
     global _inherited
     _inherited = job
 
 
-def _solve_inherited_run(run: range) -> list[StepResult]:
-    return _solve_run(*_inherited, run)
-
-
-def _solve_run(
-    formulation: Formulation, weights: Weights, explored: set[int], run: range
-) -> list[StepResult]:
-    results: list[StepResult] = []
-    for k in run:
-        step, start = (
-            formulation.step(k, weights),
-            results[-1].point if results and results[-1].solved else None,
-        )
-        results.append(read_result(step, solve_step(step, start, explore=k in explored)))
-    return results
+def _solve_inherited(run: range) -> tuple[list[StepResult], bool]:
+    return _inherited.solve(run)
 
 
 def _share(formulation: Formulation, weights: Weights, results: list[StepResult]) -> None:
