@@ -3,6 +3,7 @@
 import csv
 import io
 import re
+import unicodedata
 import warnings
 import zipfile
 from dataclasses import dataclass
@@ -68,7 +69,7 @@ def _delimiter(text: str) -> str:
 
 def _tidy(text: str) -> str:
     """Without the marks by which a spreadsheet keeps a cell as text."""
-    text = " ".join(text.replace("\u200b", "").split())
+    text = " ".join(unicodedata.normalize("NFKC", text).replace("\u200b", "").split())
     return re.sub(r'^="(.*)"$|^\'', r"\1", text) if text[:1] in "='" else text
 
 

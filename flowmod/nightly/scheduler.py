@@ -50,7 +50,7 @@ class Renewal:
         self.site, self.state, self.on_plan, self.on_alarms = site, state, on_plan, on_alarms
         self.levels_m, self.now, self.poll_s = levels_m, now, poll_s
         paths = ["--state", str(state.absolute()), str(site.path.absolute())]
-        self.job = job or [sys.executable, "-P", "-m", "flowmod", "renew", *paths]
+        self.job = job or [sys.executable, "-P", "-m", "flowmod", "renew", "--background", *paths]
         self.store = open_store(site, state)
         self.nights = Nights(site.nightly.at, site.control.timezone)
         self.renews = site.nightly.renew and find_spec("epanet") is not None

@@ -1,0 +1,1 @@
+"""Plans for many sites, on local processes or a Dask cluster."""
