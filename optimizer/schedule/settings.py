@@ -6,6 +6,8 @@ from pydantic import Field, StringConstraints, model_validator
 
 from network.settings import Id, Section
 
+SHORTEST_MINUTES = 10  # whatever the site allows, nothing is switched back sooner
+
 Tag = Annotated[str, StringConstraints(strip_whitespace=True, min_length=1, max_length=4096)]
 
 
@@ -103,7 +105,7 @@ class ScheduleSettings(Section):
     )
     short_pipe_m: float = Field(50, ge=0, description="Reduction may collapse pipes up to this length.")
     max_drift_m: float = Field(
-        1.0, gt=0, description="Live: the PLC takes over when a tank is this far under its planned level."
+        1.0, gt=0, description="Live: the PLC takes over when a tank is this far from its planned level."
     )
     tags: ScheduleTags | None = None
     pump: list[ScheduledPump] = []
@@ -126,7 +128,7 @@ class ScheduleSettings(Section):
         own = next((e for e in (*self.pump, *self.valve) if e.link == link), ScheduledLink(link=link))
         run = self.min_run_minutes * pump if own.min_run_minutes is None else own.min_run_minutes
         rest = self.min_rest_minutes * pump if own.min_rest_minutes is None else own.min_rest_minutes
-        return run * 60, rest * 60
+        return max(run, SHORTEST_MINUTES) * 60, max(rest, SHORTEST_MINUTES) * 60
 
     @model_validator(mode="after")
     def _entries_agree(self) -> Self:

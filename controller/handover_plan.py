@@ -1,0 +1,92 @@
+"""A pump schedule as the controller follows it, and the file schedule.json. Standard library only."""
+
+import json
+import math
+from bisect import bisect_right
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, dataclass
+from itertools import pairwise
+from pathlib import Path
+
+FORMAT = 1
+FILE_NAME = "schedule.json"
+MAX_FILE_MB = 10
+DAY_S = 86400
+
+
+class TimetableError(ValueError):
+    """A schedule that cannot be followed."""
+
+    exit_status = 2
+
+
+@dataclass(frozen=True)
+class Timetable:
+    """Times are seconds of the model's day, which repeats."""
+
+    start_s: float  # when the plan begins
+    links: Mapping[str, Sequence[tuple[float, float]]]  # each change, as time and setting, the first at 0
+    levels_m: Mapping[str, Sequence[float]]  # planned, evenly from start_s to 24 hours later
+    reserves_m: Mapping[str, float]
+    expires_unix_s: float | None = None
+
+    def __post_init__(self) -> None:
+        numbers = [self.start_s, self.expires_unix_s or 0, *self.reserves_m.values()]
+        for link, changes in self.links.items():
+            times = [second for second, _ in changes]
+            if not times or times[0] != 0 or any(a >= b for a, b in pairwise([*times, DAY_S])):
+                raise TimetableError(f'the times of "{link}" must rise from 0, within one day')
+            numbers += [*times, *(setting for _, setting in changes)]
+        for tank, levels in self.levels_m.items():
+            if len(levels) < 2 or tank not in self.reserves_m:
+                raise TimetableError(f'tank "{tank}" lacks its levels or its reserve')
+            numbers += levels
+        if not all(map(math.isfinite, numbers)):
+            raise TimetableError("it holds a number that is not finite")
+
+    def setting(self, link: str, day_s: float) -> float:
+        changes = self.links[link]
+        return changes[bisect_right(changes, day_s % DAY_S, key=lambda change: change[0]) - 1][1]
+
+    def level_m(self, tank: str, day_s: float) -> float:
+        levels = self.levels_m[tank]
+        whole, share = divmod((day_s - self.start_s) % DAY_S / DAY_S * (len(levels) - 1), 1)
+        return levels[int(whole)] * (1 - share) + levels[int(whole) + 1] * share
+
+    def running_hours(self) -> dict[str, float]:
+        """For how long each link is on or open."""
+        return {
+            link: sum(end - start for (start, on), (end, _) in pairwise([*changes, (DAY_S, 0.0)]) if on)
+            / 3600
+            for link, changes in self.links.items()
+        }
+
+
+def write_timetable(path: Path, timetable: Timetable) -> None:
+    path.write_text(json.dumps({"format": FORMAT, **asdict(timetable)}) + "\n", encoding="utf-8")
+
+
+def read_timetable(path: Path) -> Timetable:
+    cure = "make it again with flowmod schedule"
+    try:
+        with path.open("rb") as file:
+            raw = file.read(MAX_FILE_MB * 10**6 + 1)
+        if len(raw) > MAX_FILE_MB * 10**6:
+            raise TimetableError(f"it is larger than the limit of {MAX_FILE_MB} MB")
+        stored = json.loads(raw)
+        if stored["format"] != FORMAT:
+            cure = "upgrade flowmod, or make it again with this version"
+            raise TimetableError(f"it has format {stored['format']}, and this flowmod reads format {FORMAT}")
+        return Timetable(
+            float(stored["start_s"]),
+            {link: [(float(t), float(value)) for t, value in rows] for link, rows in stored["links"].items()},
+            {tank: list(map(float, levels)) for tank, levels in stored["levels_m"].items()},
+            {tank: float(level) for tank, level in stored["reserves_m"].items()},
+            None if stored["expires_unix_s"] is None else float(stored["expires_unix_s"]),
+        )
+    except OSError as error:
+        raise TimetableError(f"{path}: cannot be read: {error.strerror}; {cure}") from None
+    except TimetableError as error:
+        raise TimetableError(f"{path}: {error}; {cure}") from None
+    except (ValueError, KeyError, TypeError, AttributeError, RecursionError, OverflowError):
+        raise TimetableError(f"{path}: it is damaged, or is not a pump schedule; {cure}") from None
