@@ -1,0 +1,1 @@
+"""The files and reports of `flowmod pareto`, `bound` and `place`."""

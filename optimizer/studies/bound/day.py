@@ -1,0 +1,116 @@
+"""How far from the global optimum a plan can be, at some steps or all."""
+
+import math
+import time
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from network.conditions import Conditions, read_conditions
+from network.daytime import format_clock
+from network.hydraulics import Hydraulics
+from optimizer.diagnosis import SolveError
+from optimizer.formulation import Formulation
+from optimizer.plan import DayPlan
+from optimizer.scenario import Scenario, load_scenario
+from optimizer.search import solve_step
+from optimizer.settings import Problem
+from optimizer.studies.bound.search import Proof, prove
+from optimizer.studies.bound.translate import LINEAR_OBJECTIVES, step_graph
+from optimizer.studies.pool import shared_out, worker_count
+
+GAP_M = 0.01
+
+
+@dataclass(frozen=True)
+class StepBound:
+    """Values are the day's, were every step like this one."""
+
+    time_s: int
+    azp_m: float
+    value: float  # the plan's
+    proof: Proof
+    closed: bool  # whether the gap is as small as was asked
+
+
+@dataclass(frozen=True)
+class Bound:
+    objective: str  # what is bounded: an objective's name, or "weighted"
+    own_objective: bool  # whether the plan minimises that
+    coupled: bool  # whether it holds only at the plan's own tank levels and switchings
+    steps: tuple[StepBound, ...]
+    solve_s: float
+
+    @property
+    def value(self) -> float:
+        return float(np.mean([step.value for step in self.steps]))
+
+    @property
+    def lower_bound(self) -> float:
+        return float(np.mean([step.proof.lower_bound for step in self.steps]))
+
+    @property
+    def gap(self) -> float:
+        return self.value - self.lower_bound
+
+
+def bound_plan(
+    problem: Problem,
+    plan: DayPlan,
+    *,
+    steps: Sequence[int] | None = None,
+    time_limit_s: float,
+    gap_m: float = GAP_M,
+    workers: int | None = None,
+    progress: Callable[[float, float], None] | None = None,
+) -> Bound:
+    """Bound the site's objective, or AZP where that counts the pumps' energy, which is not relaxed.
+
+    A step ends when its gap is `gap_m` of AZP, or for another objective the same share of its value.
+    """
+    began, scenario = time.monotonic(), load_scenario(problem, plan.demand)
+    chosen = list(range(len(plan.times_s)) if steps is None else steps)
+    terms = [{name: w for name, w in problem.objective.terms(t).items() if w} for t in plan.times_s]
+    own = all(set(weights) <= LINEAR_OBJECTIVES for weights in terms)
+    names = {name for weights in terms for name in weights} if own else {"azp"}
+    if len(names) == 1:
+        terms = [dict.fromkeys(names, 1.0)] * len(terms)
+    formulation, conditions = Formulation(scenario), _conditions_under(scenario, plan)
+    workers, tell = min(worker_count(workers), len(chosen)), progress or (lambda done, total: None)
+
+    def bound_step(turn: int) -> StepBound:
+        k = chosen[turn]
+        step = formulation.step(k, conditions=conditions[k])
+        point = solve_step(step)
+        if not np.isfinite(point.score):
+            raise SolveError(f"the optimiser did not converge at {format_clock(plan.times_s[k])}")
+        value = len(terms) * float(sum(w * plan.objectives[name][k] for name, w in terms[k].items()))
+        cutoff = value - gap_m * abs(value / max(plan.azp_m[k], 1e-3))
+        share_s = (began + time_limit_s - time.monotonic()) / math.ceil((len(chosen) - turn) / workers)
+
+        def report(seconds: float) -> None:
+            if workers == 1:
+                tell(turn + min(seconds / max(share_s, 1e-3), 1), len(chosen))
+
+        proof = prove(step_graph(step, point, terms[k]), cutoff, share_s, report)
+        return StepBound(plan.times_s[k], float(plan.azp_m[k]), value, proof, proof.lower_bound >= cutoff)
+
+    bounds = []
+    with shared_out(bound_step, workers) as run:
+        for bound in run(range(len(chosen))):
+            bounds.append(bound)
+            tell(len(bounds), len(chosen))
+    objective = names.pop() if len(names) == 1 else "weighted"
+    return Bound(objective, own, scenario.coupled, tuple(bounds), time.monotonic() - began)
+
+
+def _conditions_under(scenario: Scenario, plan: DayPlan) -> Sequence[Conditions]:
+    if not scenario.coupled:
+        return scenario.conditions
+    conditions = []
+    with Hydraulics(scenario.problem, scenario.demand) as hydraulics:
+        for k, _ in enumerate(hydraulics.steps()):
+            hydraulics.solve(dict(zip(plan.devices, plan.setpoint_m[k], strict=True)))
+            conditions.append(read_conditions(hydraulics, scenario.model))
+    return conditions

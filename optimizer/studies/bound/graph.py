@@ -1,0 +1,51 @@
+"""One step's problem as the bound sees it: rising head-loss laws, gates, and a linear objective."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+
+from network.model import Bools, Ints
+from network.project import Floats
+from optimizer.modes import ANY, Span
+
+
+@dataclass(frozen=True)
+class Mode:
+    """One way in which a gate can stand: ranges of its flow, the head it takes, and the heads at its ends.
+
+    Where the range of the drop depends on the flow, `drops` gives its least and most between each two
+    neighbours of some ascending flows.
+    """
+
+    flow_lps: Span
+    drop_m: Span = ANY
+    inlet_m: Span = ANY
+    outlet_m: Span = ANY
+    drops: Callable[[Floats], tuple[Floats, Floats]] | None = None
+
+
+@dataclass(frozen=True)
+class Gate:
+    """A link that follows no law, and is in any one of its modes."""
+
+    modes: tuple[Mode, ...]
+    pumped: bool = False  # its flow is a pump's, so it may go round in a circle
+
+
+@dataclass(frozen=True)
+class Graph:
+    """Flow from a link's start to its end is positive. All ranges are finite, and hold every feasible state.
+
+    The objective is `head_cost @ heads + flow_cost @ flows + constant`.
+    """
+
+    start: Ints
+    end: Ints
+    loss_m: Callable[[Ints, Floats], Floats]  # of some links, at a row of flows each; never falls with flow
+    gates: Mapping[int, Gate]  # by link
+    flow_lps: Floats  # least and most, by link
+    flow_cost: Floats
+    fixed: Bools  # by node: a reservoir or tank, which has no mass balance
+    demand_lps: Floats
+    head_m: Floats  # least and most, by node
+    head_cost: Floats
+    constant: float = 0.0

@@ -1,0 +1,117 @@
+"""Rounds of bound tightening, and branching where they stall."""
+
+import heapq
+import itertools
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from network.model import Ints
+from optimizer.studies.bound.box import Box, Empty, Pieces
+from optimizer.studies.bound.core import Core, Samples
+from optimizer.studies.bound.graph import Graph
+from optimizer.studies.bound.propagate import propagate
+from optimizer.studies.bound.relaxation import Point, Relaxation
+
+STALLED = 0.1  # a round that closes less than this share of a box's gap is followed by a branch
+TIGHTENED_CHAINS = 12
+
+
+@dataclass(frozen=True)
+class Proof:
+    lower_bound: float
+    history: tuple[tuple[float, float], ...]  # seconds, and the bound by then
+    rounds: int
+    branches: int
+    lp_count: int
+
+
+def prove(
+    graph: Graph, cutoff: float, time_limit_s: float, report: Callable[[float], None] = lambda seconds: None
+) -> Proof:
+    """A value that no feasible state's objective is below. The search ends when that is the cutoff."""
+    began = time.monotonic()
+    deadline, core = began + time_limit_s, Core(graph)
+    relaxation, order = Relaxation(core, deadline), itertools.count()
+    bound = min(_at_the_limits(graph), cutoff)
+    boxes = [(bound, next(order), Box.around(core))]
+    history, rounds, branches = [(0.0, bound)], 0, 0
+    while boxes and (not rounds or time.monotonic() < deadline):
+        before, _, box = heapq.heappop(boxes)
+        rounds += 1
+        try:
+            bound, parts = _round(relaxation, box, before, cutoff)
+        except Empty:
+            parts = []
+        branches += len(parts) > 1
+        for part in parts:
+            heapq.heappush(boxes, (bound, next(order), part))
+        history.append((time.monotonic() - began, boxes[0][0] if boxes else cutoff))
+        report(history[-1][0])
+    return Proof(history[-1][1], tuple(history), rounds, branches, relaxation.lp_count)
+
+
+def _at_the_limits(graph: Graph) -> float:
+    """The objective with every head and flow at its better end."""
+    heads, flows = graph.head_cost * graph.head_m, graph.flow_cost * graph.flow_lps
+    return float(graph.constant + heads.min(axis=0).sum() + flows.min(axis=0).sum())
+
+
+def _round(relaxation: Relaxation, box: Box, before: float, cutoff: float) -> tuple[float, list[Box]]:
+    """A box's new bound, and what is left of it to search."""
+    core = relaxation.core
+    samples = propagate(core, box, relaxation.deadline)
+    relaxation.load(box, samples)
+    point = relaxation.lowest()
+    if point is None:
+        return before, _halves(box, int(np.argmax(np.ptp(box.flow_lps, axis=0))))
+    bound = max(before, point.bound)
+    if bound >= cutoff:
+        raise Empty
+    gates = np.arange(core.chain_count, len(core.start))
+    loosest = _loosest(core, samples, point)
+    relaxation.tighten(box, np.r_[gates, loosest[:TIGHTENED_CHAINS]], cutoff)
+    if bound - before > STALLED * min(cutoff - before, abs(bound)):
+        return bound, [box]
+    return bound, _by_mode(core, box, point) or _halves(box, _to_split(core, box, loosest))
+
+
+def _loosest(core: Core, samples: Samples, point: Point) -> Ints:
+    """The chains, first those whose relaxation costs the bound most."""
+    flows, losses = samples.flow_lps, samples.loss_m
+    secants = np.linspace(losses[:, 0], losses[:, -1], flows.shape[1], axis=1)
+    thickness = np.ptp(losses - secants, axis=1) + np.diff(losses, axis=1).max(axis=1)
+    price = point.price[: core.chain_count]
+    return np.argsort(-thickness * (price + 0.1 * price.mean() + 1e-12)) if len(price) else np.arange(0)
+
+
+def _to_split(core: Core, box: Box, loosest: Ints) -> int:
+    widths = np.ptp(box.flow_lps, axis=0)
+    if core.gates and (not len(loosest) or widths[core.chain_count :].max() > 0.5 * widths[loosest[0]]):
+        return core.chain_count + int(np.argmax(widths[core.chain_count :]))
+    return int(loosest[0])
+
+
+def _halves(box: Box, edge: int) -> list[Box]:
+    lower, upper = box.copy(), box.copy()
+    lower.flow_lps[1, edge] = upper.flow_lps[0, edge] = box.flow_lps[:, edge].mean()
+    return [lower, upper]
+
+
+def _by_mode(core: Core, box: Box, point: Point) -> list[Box]:
+    """A box for each mode of the gate that is furthest from being in any; none where all are in one."""
+    worst, parts = 0.01, []
+    for gate in range(len(core.gates)):
+        pieces, edge = Pieces.of(core, box, gate), core.chain_count + gate
+        modes = {mode for mode, alive in zip(pieces.modes, pieces.alive, strict=True) if alive}
+        if len(modes) < 2:
+            continue
+        state = [point.flow_lps[edge], point.drop_m[edge], *point.head_m[[core.start[edge], core.end[edge]]]]
+        least, most = pieces.ranges[pieces.alive].transpose(1, 0, 2)
+        distance = np.maximum(least - state, state - most).max(axis=1).min()
+        if distance > worst:
+            worst = distance
+            parts = [box.copy(frozenset((gate, other) for other in modes - {mode})) for mode in sorted(modes)]
+    return parts

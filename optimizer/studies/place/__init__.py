@@ -1,0 +1,1 @@
+"""Where PRVs should go."""
