@@ -21,15 +21,16 @@ class Grid:
 
 
 def coarsen(curve: Curve, points: int | None, grid: Grid) -> Table:
-    """The lowest rising table on the grid's flows that covers the curve. By default it keeps every point."""
+    """The lowest table on the grid's flows that covers the curve, and rises if it does."""
     flows, metres = np.array(curve.table).T
     knots = _choose_flows(flows, metres, points, grid.flow_lps)
     checks = np.r_[flows, knots]
-    weights = np.column_stack([np.interp(checks, knots, unit) for unit in np.eye(len(knots))])
+    unit = np.eye(len(knots))
+    weights = np.column_stack([np.interp(checks, knots, row) for row in unit])
     widths = np.diff(knots)
     lowest = linprog(
         np.r_[widths, 0] + np.r_[0, widths],
-        A_ub=np.vstack([-weights, -np.diff(np.eye(len(knots)), axis=0)]),
+        A_ub=np.vstack([-weights, unit[:-1] - (unit[1:] if (np.diff(metres) >= 0).all() else unit[-1])]),
         b_ub=np.r_[-np.interp(checks, flows, metres), np.zeros(len(widths))],
         bounds=(metres.min(), metres.max()),
     )

@@ -28,6 +28,9 @@ class CurveSettings(_Section):
         description="What a curve reads: its device's `own` flow, the inflow of its `zone`, or whichever "
         "does better in closed loop.",
     )
+    allow_dips: bool = Field(
+        False, description="Let a curve fall as flow rises. Its last point is still its highest."
+    )
     demand_range: float = Field(
         0.15, ge=0, le=0.6, description="The curves hold from this share below the expected demand to above."
     )

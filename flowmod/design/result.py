@@ -13,7 +13,7 @@ from network.project import Floats
 
 @dataclass(frozen=True)
 class Verdict:
-    """One day in closed loop. Each step is settled from a high start, a low start and the step before."""
+    """One day in closed loop. Its AZP and objective are those of the run that carries setpoints on."""
 
     scenario: str  # in words, such as "85% demand"
     demand: float

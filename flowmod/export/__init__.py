@@ -1,0 +1,1 @@
+"""A plan's curves for equipment that runs them by itself."""
