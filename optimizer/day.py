@@ -76,6 +76,7 @@ def assemble_plan(scenario: Scenario, results: Sequence[StepResult], solve_s: fl
         floor_m=scenario.floor_m,
         epanet_difference_m=_difference_m(results, day),
         shortfalls=tuple(shortfall for shortfall in shortfalls if not shortfall.hard),
+        reserve_steps=tuple(k for k, r in enumerate(results) if r.has_reserve),
     )
 
 

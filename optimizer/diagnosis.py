@@ -66,7 +66,7 @@ def find_shortfalls(step: StepProblem, point: Point, flow_m3s: Floats, pressure_
 
 class _Diagnosis:
     def __init__(self, step: StepProblem, point: Point, pressure_m: Floats) -> None:
-        self.step, self.pressure_m = step, pressure_m
+        self.step, self.values, self.pressure_m = step, point.values, pressure_m
         self.scenario, self.reduction = step.formulation.scenario, step.formulation.reduction
         self.program = program = Program(step, point.modes, point.strict)
         state = program.start(point.flow_m3s, point.head_m)
@@ -103,8 +103,15 @@ class _Diagnosis:
             if (limit, place) not in told:
                 told.add((limit, place))
                 obstacle = self._obstacle(rows.scale[row] * self.moves[:, rows.index[row]])
-                hard = bool(rows.kind[row] != Kind.EFFICIENCY)
-                yield Shortfall(time_s, limit, place, float(self.excess[row]), unit, obstacle, hard)
+                if rows.kind[row] != Kind.EFFICIENCY:
+                    yield Shortfall(time_s, limit, place, float(self.excess[row]), unit, obstacle, True)
+                elif (points := self._inefficiency(place)) > 0.1:  # outside the polytope may still be enough
+                    yield Shortfall(time_s, limit, place, points, "percentage points", obstacle, False)
+
+    def _inefficiency(self, name: str) -> float:
+        station = self.scenario.equipment.stations[name]
+        flow, loss, _ = self.values[[control.name for control in self.scenario.model.controls].index(name)]
+        return 100 * float((station.min_efficiency or 0) - station.duty(flow, -loss).efficiency[0])
 
     def _obstacle(self, gradient: Floats) -> str:
         """The binding rows that stop the devices from lowering a row with this gradient."""

@@ -27,6 +27,7 @@ class Adjustment:
     """What a run of the plan in EPANET has taught about one step."""
 
     pressure_bias_m: Floats | float = 0.0  # by junction, EPANET's pressure less the model's
+    reserve_m: Floats | float = 0.0  # by junction, over its minimum, for a switch within the step
     velocity_bias_ms: Floats | float = 0.0  # by link
     head_bias_m: Mapping[int, float] = field(default_factory=dict)  # by VSP's link, over its top curve
     tank_allowances: Mapping[int, float] = field(default_factory=dict)  # see optimizer.tanks
@@ -119,7 +120,8 @@ class Formulation:
             *self._treatment_rows(prices),
             *self._tank_rows(k, adjustment),
         ]
-        low = np.flatnonzero((floor_m < target_m) & (scenario.minimum_m > 0))
+        wanted_m = np.where(scenario.minimum_m > 0, target_m, floor_m) + adjustment.reserve_m
+        low = np.flatnonzero(floor_m < wanted_m)
         return StepProblem(
             formulation=self,
             conditions=conditions,
@@ -130,7 +132,7 @@ class Formulation:
             prices=prices,
             cost=np.concatenate([flow_cost, prices.azp * self._weights + prices.pressure * self._counts]),
             limits=Rows.joined(limits),
-            lifts=Rows.of(Kind.LIFT, len(flow_cost) + reduction.root[low], -1.0, -(ground_m + target_m)[low]),
+            lifts=Rows.of(Kind.LIFT, len(flow_cost) + reduction.root[low], -1.0, -(ground_m + wanted_m)[low]),
             floor_m=floor_m,
         )
 

@@ -47,6 +47,9 @@ class DayPlan:
     floor_m: Floats  # by step and junction, as in `today`
     epanet_difference_m: float  # the most that a junction's pressure in `day` differs from the optimiser's
     shortfalls: tuple[Shortfall, ...] = ()  # soft limits only: a plan that breaks a hard one is not returned
+    reserve_steps: tuple[
+        int, ...
+    ] = ()  # set higher than their start needs, for a pump that starts within them
 
     @property
     def setpoints(self) -> dict[str, Floats]:

@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
+from epanet import toolkit as en
 
 from network.day import Day
 from network.project import Floats
@@ -12,6 +13,7 @@ from optimizer.formulation import Adjustment
 from optimizer.plan import Shortfall
 from optimizer.result import StepResult
 from optimizer.scenario import Scenario
+from optimizer.search import NEAR
 
 MISSED_M = 0.8 * SHORT_M
 MISSED_MS = 0.01
@@ -64,6 +66,8 @@ def _under_floor_m(scenario: Scenario, day: Day) -> Floats:
     under, model = scenario.floor_m - day.pressure_m, scenario.model
     doubtful = (under > MISSED_M) & (scenario.floor_m < 0) & ~day.customers
     for k in np.flatnonzero(doubtful.any(axis=1)):
-        fed = fed_nodes(model.ends[~scenario.conditions[k].closed], len(model.node_ids), model.free_count)
+        conditions = scenario.conditions[k]
+        stopped = conditions.closed | ((model.link_type == en.PUMP) & (conditions.flow_m3s < NEAR[0]))
+        fed = fed_nodes(model.ends[~stopped], len(model.node_ids), model.free_count)
         under[k, doubtful[k] & ~fed[: len(day.customers)]] = 0
     return under

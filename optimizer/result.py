@@ -28,6 +28,7 @@ class StepResult:
     setpoint_m: Floats
     objectives: dict[str, float]  # this step's share of the day's values
     shortfalls: tuple[Shortfall, ...]
+    has_reserve: bool
 
     @property
     def solved(self) -> bool:
@@ -64,6 +65,7 @@ def read_result(step: StepProblem, point: Point) -> StepResult:
         setpoint_m=np.array(setpoints),
         objectives=_objectives(step, point, flow, pressure) if solved else {},
         shortfalls=tuple(find_shortfalls(step, point, flow, junctions)) if solved else (),
+        has_reserve=bool(np.any(step.adjustment.reserve_m)),
     )
 
 

@@ -30,7 +30,7 @@ class Kind(IntEnum):
 # By kind, in metres of AZP for each metre, L/s, or tenth of a m/s.
 PRICES = np.array([1, 10, 20, 300, 300, 1e3, 3e3, 1e4, 1e10])
 # For a step where many rows of one kind have outweighed a row of a later kind.
-STRICT_PRICES = np.array([1, 10, 20, 1e4, 1e4, 1e5, 1e6, 1e7, 1e13])
+STRICT_PRICES = np.array([1, 10, 20, 1e4, 1e4, 1e5, 3e7, 1e8, 1e14])
 # By how much a row may be broken and still count as held.
 TOLERANCES = np.array([np.inf, 0.02, 0.02, 0.05, 0.02, 0.02, 0.02, 0.005, 1e-6])
 
