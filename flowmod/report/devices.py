@@ -27,9 +27,9 @@ def devices_section(facts: Comparison, units: Units) -> Section:
             device.name,
             "PRV" if device.kind == "prv" else "Pump",
             device.link,
-            _span(today.outlet_m[device.name], units.pressure),
-            _span(planned.outlet_m[device.name], units.pressure),
-            _span(planned.flow_lps[device.name], units.flow),
+            units.pressure.span(today.outlet_m[device.name]),
+            units.pressure.span(planned.outlet_m[device.name]),
+            units.flow.span(planned.flow_lps[device.name]),
             number(float((planned.flow_lps[device.name] < IDLE_LPS).mean()) * 24),
         ]
         for device in facts.site.devices
@@ -54,11 +54,6 @@ def devices_section(facts: Comparison, units: Units) -> Section:
             chart(units.flow.label("Planned flow"), partial(paint, planned.flow_lps, units.flow, some)),
         ]
     return Section("Devices", blocks if rows else [])
-
-
-def _span(values: Floats, unit: Unit) -> str:
-    low, high = unit.number(values.min()), unit.number(values.max())
-    return low if low == high else f"{low} \N{EN DASH} {high}"
 
 
 def curves_section(facts: Comparison, units: Units) -> Section:
@@ -95,8 +90,10 @@ def _curve_chart(curve: Curve, points: Points, facts: Comparison, units: Units) 
             ("shut", "Shut (at most)", SERIES[3], "none"),
         ):
             if (chosen := points.mode == mode).any():
-                ax.plot(*spots[chosen].T, "o", color=colour, mfc=face, ms=3, mew=0.7, alpha=0.75, label=label)
-        ax.plot(*table.T, color=PLANNED, label="Curve")
+                ax.plot(
+                    *spots[chosen].T, "o", color=colour, mfc=face, ms=2.6, mew=0.6, alpha=0.8, label=label
+                )
+        ax.plot(*table.T, color=PLANNED, label="Curve", zorder=1.9)
         if today_m is not None:
             ax.axhline(today_m * scale[1], color=TODAY, linewidth=1.2, linestyle="--", label="Today")
         low, high = ax.get_ylim()

@@ -1,5 +1,8 @@
 """The section on the gate: the evidence that the curves are safe."""
 
+from collections.abc import Sequence
+
+from flowmod.design.result import Verdict
 from flowmod.report.comparison import Comparison
 from flowmod.report.page import Badge, Block, Section, Table
 from flowmod.report.units import Units, number
@@ -13,26 +16,29 @@ def gate_section(facts: Comparison, units: Units) -> Section:
     def shortfall(metres: float) -> str:
         return number(metres * pressure.factor, 2)
 
-    days = [
-        [
-            day.scenario[0].upper() + day.scenario[1:]
-            if day.scenario.startswith(("a ", "boundary"))
-            else day.scenario,
-            _result(day.passed),
-            pressure.number(day.azp_m),
-            shortfall(day.worst_shortfall_m),
-            day.steps_short,
-            day.steps_restless,
+    def row(name: str, days: Sequence[Verdict]) -> list[object]:
+        return [
+            name,
+            _result(all(day.passed for day in days)),
+            pressure.span([day.azp_m for day in days]),
+            shortfall(max(day.worst_shortfall_m for day in days)),
+            sum(day.steps_restless for day in days),
         ]
-        for day in design.chosen.verdicts
-    ]
+
+    expected, *others = design.chosen.verdicts
+    levels = [day for day in others if day.scenario.endswith("% demand")]
+    days = [row("expected demand", [expected])]
+    if levels:
+        percents = [100 * day.demand for day in levels]
+        days.append(row(f"{len(levels)} more, at {min(percents):g}% to {max(percents):g}%", levels))
+    days += [row(units.reword(day.scenario), [day]) for day in others if day not in levels]
     candidates = [
         [
             "plain least squares" if candidate.name == "paper" else candidate.name,
             Badge("released", "good") if candidate == design.chosen else _result(candidate.passed),
             pressure.number(candidate.azp_m),
             shortfall(candidate.worst_shortfall_m),
-            candidate.faults[0] if candidate.faults else "",
+            units.reword(candidate.faults[0]) if candidate.faults else "",
         ]
         for candidate in design.candidates
     ]
@@ -40,7 +46,7 @@ def gate_section(facts: Comparison, units: Units) -> Section:
     blocks: list[Block] = [
         "A setpoint changes the flow that its curve reads. So before curves are released, EPANET runs them "
         "in closed loop, from a high start, a low start and the step before.",
-        Table(["Test day", *figures, "Steps short", "Steps unsettled"], days, "The released curves"),
+        Table(["Test day", *figures, "Steps unsettled"], days, "The released curves"),
         Table(["Curves", *figures, "First fault"], candidates, "All that were tried"),
     ]
     if tried := design.robustness:
@@ -56,4 +62,4 @@ def gate_section(facts: Comparison, units: Units) -> Section:
 
 
 def _result(passed: bool) -> Badge:
-    return Badge("passed", "plain") if passed else Badge("failed", "bad")
+    return Badge("passed", "good") if passed else Badge("failed", "bad")

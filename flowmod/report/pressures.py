@@ -20,17 +20,17 @@ MOST_ROWS = 15
 
 def network_section(facts: Comparison, units: Units) -> Section:
     ids = facts.today.junction_ids
-    pins = [Pin("critical", ids[i], node=ids[i]) for i in facts.critical]
+    pins = [Pin("critical", str(rank), node=ids[i]) for rank, i in enumerate(facts.critical, 1)]
     days = {"Today, mean pressure": facts.today, "Planned, mean pressure": facts.planned}
     pressure, rows = units.pressure, []
-    for i in facts.critical:
+    for rank, i in enumerate(facts.critical, 1):
         k = int(facts.margin_m[:, i].argmin())
         values = (facts.today.pressure_m, facts.planned.pressure_m, facts.optimum.floor_m, facts.margin_m)
         rows.append(
-            [ids[i], format_clock(facts.today.times_s[k]), *(pressure.number(v[k, i]) for v in values)]
+            [rank, ids[i], format_clock(facts.today.times_s[k]), *(pressure.number(v[k, i]) for v in values)]
         )
     critical = Table(
-        ["Node", "Tightest at", *map(pressure.label, ("Today", "Planned", "Floor", "Margin"))],
+        ["No.", "Node", "Tightest at", *map(pressure.label, ("Today", "Planned", "Floor", "Margin"))],
         rows,
         "Critical nodes",
         "These keep pressure from going lower, so they are the places for pressure loggers. A node's floor "
@@ -54,7 +54,9 @@ def day_section(facts: Comparison, units: Units) -> Section:
 
     def minimum(ax: Axes) -> None:
         least = facts.site.limits.min_pressure_m * pressure.factor
-        ax.axhline(least, color=LIMIT, linewidth=1, linestyle="--", label="Minimum")
+        ax.axhline(least, color=LIMIT, linewidth=1, linestyle="--", label="Minimum", zorder=1.9)
+        ax.axhspan(low := ax.get_ylim()[0], least, color=LIMIT, alpha=0.06, linewidth=0)
+        ax.set_ylim(bottom=low)
 
     blocks = [
         both("Average zone pressure", pressure, lambda day: day.azp_m, optimum),
@@ -100,7 +102,9 @@ def limits_section(facts: Comparison, units: Units) -> Section:
     blocks: list[Block] = []
     pressure = units.pressure
     if below := facts.below_minimum(facts.planned):
-        obstacles = {s.place: s.obstacle for s in facts.optimum.shortfalls if s.limit == "min_pressure_m"}
+        obstacles = {
+            s.place: units.reword(s.obstacle) for s in facts.optimum.shortfalls if s.limit == "min_pressure_m"
+        }
         rows = [
             [
                 name := facts.today.junction_ids[i],
@@ -124,7 +128,7 @@ def limits_section(facts: Comparison, units: Units) -> Section:
                 s.limit,
                 shown.get(s.unit, Unit(s.unit, decimals=2)).text(s.amount),
                 format_clock(s.time_s),
-                s.obstacle,
+                units.reword(s.obstacle),
             ]
             for s in sorted(worst, key=lambda s: -s.amount)
         ]
@@ -132,7 +136,7 @@ def limits_section(facts: Comparison, units: Units) -> Section:
             _first_rows(["Place", "Limit", "Missed by", "Worst at", "In the way"], rows, "Other limits")
         )
     if facts.design and (cautions := facts.design.chosen.cautions):
-        blocks.append(_first_rows(["In closed loop"], [[caution] for caution in cautions], ""))
+        blocks.append(_first_rows(["In closed loop"], [[units.reword(caution)] for caution in cautions], ""))
     return Section("Limits not met", blocks)
 
 

@@ -1,6 +1,8 @@
 """The units that a report shows. Everything else in the product is SI."""
 
 import math
+import re
+from collections.abc import Collection
 from dataclasses import dataclass
 
 MISSING = "\N{EN DASH}"
@@ -26,6 +28,10 @@ class Unit:
     def text(self, value: float | None) -> str:
         return f"{self.number(value)}\N{NO-BREAK SPACE}{self.symbol}"
 
+    def span(self, values: Collection[float]) -> str:
+        low, high = self.number(min(values)), self.number(max(values))
+        return low if low == high else f"{low} \N{EN DASH} {high}"
+
     def label(self, quantity: str) -> str:
         return f"{quantity} ({self.symbol})"
 
@@ -37,6 +43,15 @@ class Units:
     flow: Unit  # from L/s
     volume: Unit  # from cubic metres
     velocity: Unit  # from m/s
+
+    def reword(self, sentence: str) -> str:
+        """A sentence that was written in SI, with its pressures, flows and velocities in these units."""
+
+        def convert(found: re.Match[str]) -> str:
+            unit = {"m": self.pressure, "L/s": self.flow, "m/s": self.velocity}[found[3]]
+            return f"{float(found[1]) * unit.factor:.{len(found[2] or '')}f} {unit.symbol}"
+
+        return re.sub(r"(?<![\w.,])(\d+(?:\.(\d+))?) (m/s|L/s|m)\b", convert, sentence)
 
 
 SI = Units(Unit("m"), Unit("m"), Unit("L/s"), Unit("m³", decimals=0), Unit("m/s", decimals=2))

@@ -8,6 +8,7 @@ from flowmod.report.units import MISSING, Unit, Units, number
 from optimizer.floors import SHORT_M
 
 COSTS = {"energy_cost": "Energy", "treatment_cost": "Treatment"}
+ROBUST_SHARE = 0.9
 NOTABLE_M = 0.05
 NOTABLE_LEVEL_M = 0.1
 
@@ -64,9 +65,10 @@ def _gate(facts: Comparison) -> Iterator[str]:
         f"The curves passed the gate: in closed loop they held every pressure floor and settled, on "
         f"{counted(len(demands), 'test day')} with {span} of the expected demand."
     )
-    if design.gain_kept is not None:
-        yield f"They keep {design.gain_kept:.0%} of the gain of perfect setpoints, and need only flow meters."
-    if tried := design.robustness:
+    if (kept := design.gain_kept) is not None:
+        share = "over 99%" if kept > 0.99 else f"{kept:.0%}"
+        yield f"With flow meters alone, they keep {share} of what perfect setpoints would gain."
+    if (tried := design.robustness) and tried.share_held >= ROBUST_SHARE:
         yield f"Of {tried.days} random days with uneven demand, {tried.share_held:.0%} held every floor."
 
 
@@ -79,10 +81,11 @@ def _warnings(facts: Comparison, units: Units) -> Iterator[str]:
         yield f"The plan cannot meet {' or '.join(missed)} everywhere; see “Limits not met”."
     elif facts.design and facts.design.chosen.cautions:
         yield "On some test days the curves miss a soft limit; see “Limits not met”."
-    if facts.design and (tried := facts.design.robustness) and tried.share_held < 0.9:
+    if facts.design and (tried := facts.design.robustness) and tried.share_held < ROBUST_SHARE:
         yield (
-            f"On the worst of them a junction is {units.pressure.text(tried.worst_shortfall_m)} short. "
-            f"A margin of {units.pressure.text(tried.margin_for_99_m)} would make 99% hold (curves.margin_m)."
+            f"There is little room for uneven demand: {tried.share_held:.0%} of {tried.days} random days "
+            f"held every floor, and the worst fell {units.pressure.text(tried.worst_shortfall_m)} short. "
+            f"A margin of {units.pressure.text(tried.margin_for_99_m)} would make that 99%."
         )
     for tank, levels_m in facts.planned.tank_level_m.items():
         if (lower_m := facts.today.tank_level_m[tank][-1] - levels_m[-1]) > NOTABLE_LEVEL_M:
@@ -132,8 +135,8 @@ def key_figures(facts: Comparison, units: Units) -> list[KeyFigure]:
     costs = {label: facts.totals(name) for name, label in COSTS.items() if any(facts.totals(name))}
     if costs:
         today, planned = map(sum, zip(*costs.values(), strict=True))
-        label = "Energy and treatment" if len(costs) > 1 else next(iter(costs))
-        figures.append(compared(label, today, planned, _daily("cost/day", (today, planned))))
+        label = "Running cost" if len(costs) > 1 else f"{next(iter(costs))} cost"
+        figures.append(compared(label, today, planned, _daily("a day", (today, planned))))
     return figures
 
 

@@ -29,10 +29,8 @@ def test_both_days_are_coloured_on_one_scale(town):
     before, after = pressure_maps(site, {"before": high, "after": low})
     legend = {key.colour: key.label for key in before.keys if key.shape == "area"}
     assert before.keys == after.keys
-    assert [legend[c] for picture in (before, after) for c in pipes_by_colour(picture)] == [
-        "over 50 m",
-        "under 30",
-    ]
+    (dark,), (light,) = pipes_by_colour(before), pipes_by_colour(after)
+    assert (legend[dark], legend[light]) == ("over 55 m", "under 25")
     assert sum(pipes_by_colour(after).values()) == len(read_geometry(site.network).links)
 
 

@@ -70,6 +70,12 @@ def test_us_units_agree_with_their_definitions():
     )
 
 
+def test_quoted_sentences_change_units_too():
+    said = "p1.5 is 1.00 m short in a fire of 10 L/s, at 2.0 m/s for 5 minutes"
+    assert US.reword(said) == "p1.5 is 1.42 psi short in a fire of 159 gpm, at 6.6 ft/s for 5 minutes"
+    assert SI.reword(said) == said
+
+
 def test_a_rise_is_not_shown_as_a_saving():
     figures = [compared("", today, planned, SI.pressure) for today, planned in ((40, 30), (40, 41), (0, 5))]
     assert [figure.change for figure in figures] == ["\N{MINUS SIGN}25%", "+2.5%", ""]
