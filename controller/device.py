@@ -51,7 +51,7 @@ class Device:
         self._has_remote = (spec.name, "remote") in layout.tags
         self._curves: Sequence[Curve] = ()
         self._safe_m = spec.safe_m
-        self._operator = False
+        self._operator = self._was_ever_set = False
         self._bad_since_s = math.inf
         self._curve_target_m: float | None = None
         self._not_below_s = 0.0
@@ -94,7 +94,8 @@ class Device:
             self.reason = f"holding its setpoint: {fault.why}"
         else:
             target_m = self._follow_curve(boost_m, now_s)
-        if target_m is not None and self.inflow.is_high and not fault:
+        # Also while data is bad: a fire can drive a meter to the end of its scale, where it looks frozen.
+        if target_m is not None and self.inflow.is_high:
             target_m = max(target_m, self.present_m or 0.0)
         self.target_m = None if target_m is None else min(max(target_m, self.spec.min_m), self.spec.max_m)
 
@@ -105,12 +106,13 @@ class Device:
         self.present_m = self.setpoint.present_m(read_m, look.now)
         if self.spec.shadow and self.command_m is not None:
             self.present_m = self.command_m
-        elif self.present_m is not None and self.present_m <= 0:  # a PLC that has never had a setpoint
+        elif read_m == 0 and not self._was_ever_set:  # a PLC fresh from its download
             self.present_m = look.sensors.values.get((name, "pressure"), self.present_m)
 
         remote = readings.values.get((name, "remote"), math.nan) if self._has_remote else 1.0
         if not math.isnan(remote):
             self._operator = not remote
+        self._was_ever_set |= bool(read_m) or self._operator
         unknown = "setpoint" if read_m is None else "remote" if math.isnan(remote) else None
         self.is_reachable = unknown is None
         if unknown is None:

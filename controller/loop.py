@@ -1,6 +1,7 @@
 """The control loop: read, let each device propose, let the guard decide, write, record."""
 
 import math
+from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from datetime import datetime
@@ -56,9 +57,11 @@ class Controller:
         self._devices = [Device(spec, layout) for spec in layout.devices]
         up, down = control.ramp_up_m_per_min / 60, control.ramp_down_m_per_min / 60
         self._limits = {spec.name: Limits(spec.min_m, spec.max_m, up, down) for spec in layout.devices}
-        self._riders: list[Rider] = []
+        self.riders: list[Rider] = []
         self._refused: Mapping[Key, str] = {}
         self._found: dict[str, dict[Kind, str]] = {spec.name: {} for spec in layout.devices}
+        self._readings = Readings({})
+        self._beats = Counter[str]()
         self._plan: str | None = None
         self._last_s: float | None = None
         self._stop_by_s: float | None = None
@@ -76,7 +79,7 @@ class Controller:
         self.note("plan", "", label, reason)
 
     def attach(self, rider: Rider) -> None:
-        self._riders.append(rider)
+        self.riders.append(rider)
 
     async def run(self, after_cycle: Callable[[], None] = lambda: None) -> None:
         """Cycle until cancelled. Cycles that were missed are not made up."""
@@ -94,7 +97,7 @@ class Controller:
         while True:
             left_s = self._stop_by_s - self.clock.monotonic_s()
             await self.cycle()
-            if left_s <= 0 or all(map(self._is_at_rest, self._devices)):
+            if left_s <= 0 or self._has_stopped():
                 return
             await self.clock.sleep(min(self._control.period_s, left_s))
 
@@ -106,7 +109,7 @@ class Controller:
             readings = Readings(
                 {}, dict.fromkeys(self.layout.tags, "was read too long ago"), readings.links_down
             )
-        self._refused = self._on_live_links(self._refused, readings)
+        self._readings, self._refused = readings, self._on_live_links(self._refused, readings)
         self._sensors.update(readings, now)
         curve_time_s = self._boundaries.curve_time_s(self._sensors, now)
         look = Look(readings, self._sensors, now, curve_time_s, stopping=self._stop_by_s is not None)
@@ -155,7 +158,7 @@ class Controller:
 
     def _review_riders(self, look: Look) -> dict[Key, float]:
         allowed = {}
-        for rider in self._riders:
+        for rider in self.riders:
             name, failure = type(rider).__name__, None
             try:
                 proposal = rider.release() if look.stopping else rider.propose(look.readings, look.now)
@@ -174,11 +177,13 @@ class Controller:
     def _device_writes(self, device: Device, writes: dict[Key, float]) -> None:
         name, tags, command_m = device.spec.name, self.layout.tags, device.command_m
         is_refused = (name, "setpoint") in self._refused
-        if command_m is not None and (command_m != device.present_m or is_refused or not device.read_m):
+        held_m = 0.0 if device.read_m == 0 else device.present_m
+        if command_m is not None and (command_m != held_m or is_refused):
             writes[name, "setpoint"] = command_m
         # The beat tells the PLC that its setpoint is looked after. When it is not, the watchdog must act.
         if (name, "heartbeat") in tags and device.is_reachable and (command_m is None or not is_refused):
-            writes[name, "heartbeat"] = self.snapshot.cycles + 1
+            self._beats[name] += 1
+            writes[name, "heartbeat"] = self._beats[name]
         if (name, "state") in tags:
             writes[name, "state"] = _STATE_CODES[device.state]
         if (name, "alarm") in tags:
@@ -217,16 +222,19 @@ class Controller:
         ]
         self.alarms.set(Kind.WRITE_FAILED, "", f"the tag {others[0]}" if others else None)
 
-    def _is_at_rest(self, device: Device) -> bool:
-        if device.state is not State.SAFE or device.target_m is None:
-            return True
-        key = (device.spec.name, "setpoint")
-        if any(
-            a.kind == Kind.LINK_DOWN and a.subject == self.layout.tags[key].endpoint
-            for a in self.alarms.standing
-        ):
-            return True
-        return device.command_m == device.target_m and key not in self._refused
+    def _has_stopped(self) -> bool:
+        """Whether the last cycle did all that a stop can. A link that was slow in it took no write."""
+        readings = self._readings
+        echoed = {key: tag for key, tag in self.layout.tags.items() if tag.read and tag.write}
+        return (
+            not self._refused
+            and all(key in readings.values for key in self._on_live_links(echoed, readings))
+            and all(
+                d.command_m is None or d.target_m in (None, d.command_m)
+                for d in self._devices
+                if not d.spec.shadow
+            )
+        )
 
     def _publish(self, now: Moment, began_s: float, boosts_m: Mapping[str, float]) -> None:
         sensors = self._sensors

@@ -10,6 +10,7 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 from controller.alarms import Kind
+from controller.handover import Handover
 from controller.history import FILE_NAME, Record
 from controller.journal import log
 from controller.loop import Controller
@@ -23,6 +24,7 @@ from controller.systemd import Notifier
 from curves.curve import CurveError, read_curves
 from flowmod.errors import InputError, JobError
 from flowmod.nightly.scheduler import Renewal
+from flowmod.scheduling.live import attach_handover, plan_timetable
 from flowmod.site import Site
 from flowmod.statuspage import status_page
 from flowmod.wiring import pki_folder, site_layout, site_tags
@@ -44,7 +46,9 @@ def build_controller(
         from flowmod.reach import logger_reach
 
         reach = logger_reach(site)
-    return Controller(site_layout(site, reach), plant, clock, record)
+    controller = Controller(site_layout(site, reach), plant, clock, record)
+    attach_handover(site, controller)
+    return controller
 
 
 def site_bridge(site: Site) -> Bridge:
@@ -53,18 +57,26 @@ def site_bridge(site: Site) -> Bridge:
 
 def take_plan(controller: Controller, folder: Path, label: str, reason: str) -> None:
     """Put a plan folder in control. One that cannot be used raises, and changes nothing."""
-    curves = read_curves(folder / "curves.json")
+    handover = next((rider for rider in controller.riders if isinstance(rider, Handover)), None)
+    timetable = plan_timetable(handover, folder) if handover else None
+    if not (controller.layout.devices or timetable):
+        raise InputError(f"{folder}: holds no schedule for this site's pumps; flowmod schedule makes one")
+    curves = read_curves(folder / "curves.json") if controller.layout.devices else ()
     try:
         controller.set_plan(curves, label, reason)
     except CurveError as error:
         raise InputError(f"{folder / 'curves.json'}: {error}") from None
+    if handover:
+        handover.follow(timetable)
 
 
 def run_site(site: Site, plan: Path | None, state: Path) -> None:
     """Control until SIGTERM or Ctrl-C. Wrong input is refused before anything is written."""
-    layout = site_layout(site, _reach_from_child(site) if _needs_reach(site) else None)
+    layout = site_layout(site, reach_from_child(site) if _needs_reach(site) else None)
     if not any(tag.write for tag in layout.tags.values()):
-        raise InputError(f"{site.path}: there is nothing to control; add a [[prv]] or a [[vsp]]")
+        raise InputError(
+            f"{site.path}: there is nothing to control; add a [[prv]], a [[vsp]] or pump command tags"
+        )
     bridge = site_bridge(site)
     with ExitStack() as stack:
         try:
@@ -78,11 +90,15 @@ def run_site(site: Site, plan: Path | None, state: Path) -> None:
         recorder = Recorder(state / FILE_NAME, site.control.history_mb)
         stack.callback(recorder.close)
         controller = Controller(layout, bridge, SystemClock(), recorder.record)
+        handover = attach_handover(site, controller)
         live = _Live(site, controller, bridge, recorder)
         if plan:
             plan = plan.parent if plan.name == "curves.json" else plan
             take_plan(controller, plan, str(plan), "given with --plan")
-        plans = plan or Renewal(site, state, live.take_stored_plan, live.take_renewal_alarms)
+        levels_m = handover.levels_m if handover else dict[str, float]
+        plans = plan or Renewal(
+            site, state, live.take_stored_plan, live.take_renewal_alarms, levels_m=levels_m
+        )
         if url := stack.enter_context(status_page(site, controller, state, plans)):
             log.info("the status page is at %s", url)
         asyncio.run(live.run(None if isinstance(plans, Path) else plans))
@@ -107,10 +123,10 @@ class _Live:
         controller.note("controller", "", "started", f"{self.site.path}, in {mode} mode")
         if mode == "shadow":
             log.info('nothing is written in shadow mode; mode = "live" under [control] ends it')
+        jobs = {"self-check": self._check_itself} | ({"renewal": renewal.run} if renewal else {})
+        beside = [asyncio.create_task(self._keep_running(name, job)) for name, job in jobs.items()]
         with _signals() as signalled:
             async with self.bridge:
-                jobs = {"self-check": self._check_itself} | ({"renewal": renewal.run} if renewal else {})
-                beside = [asyncio.create_task(self._keep_running(name, job)) for name, job in jobs.items()]
                 try:
                     await _until(signalled, controller.run(self.notifier.alive))
                 finally:
@@ -119,7 +135,7 @@ class _Live:
                         task.cancel()
                     signalled.clear()
                     await _until(signalled, controller.stop())
-                    await asyncio.wait(beside)
+            await asyncio.wait(beside)
         controller.note("controller", "", "stopped", "it was told to")
 
     async def _keep_running(self, name: str, job: Callable[[], Awaitable[None]]) -> None:
@@ -173,7 +189,8 @@ def _needs_reach(site: Site) -> bool:
     return len(site.devices) > 1 and any(logger.devices is None for logger in site.logger)
 
 
-def _reach_from_child(site: Site) -> dict[str, list[str]]:
+def reach_from_child(site: Site) -> dict[str, list[str]]:
+    """The devices that reach each logger, without loading the network into this process."""
     command = [sys.executable, "-P", "-m", "flowmod.reach", str(site.path.absolute())]
     try:
         child = subprocess.run(command, capture_output=True, check=True, timeout=_REACH_LIMIT_S)

@@ -8,6 +8,7 @@ from controller.layout import DeviceSpec, Layout, LoggerSpec
 from controller.ports import SITE_ALARMS, Key, Tag
 from controller.settings import DeviceTags, Section, Wiring
 from flowmod.errors import InputError
+from flowmod.scheduling.live import schedule_tags
 from flowmod.site import Site
 from network.daytime import DAY_S, in_windows, parse_window
 from network.errors import did_you_mean
@@ -27,7 +28,7 @@ def pki_folder(site: Site) -> Path:
 
 
 def site_tags(site: Site) -> dict[Key, Tag]:
-    """Every tag of the devices, meters, loggers and boundary valves."""
+    """Every tag of the devices, meters, loggers, boundary valves and scheduled pumps."""
 
     def addresses(
         name: str, wiring: Wiring, tags: Section | None, default_roles: Sequence[str]
@@ -57,7 +58,7 @@ def site_tags(site: Site) -> dict[Key, Tag]:
             found[key] = Tag(endpoint, address)
     if site.control.tags.alarms:
         found[SITE_ALARMS] = Tag(site.opcua.endpoint, site.control.tags.alarms, read=False, write=True)
-    return found
+    return found | schedule_tags(site)
 
 
 def wiring_problems(site: Site) -> list[str]:

@@ -6,6 +6,7 @@ from hypothesis import strategies as st
 from pytest import approx
 
 from controller.guard import Limits, allow
+from controller.ports import Readings
 from curves.curve import CurveError
 from tests.controller.bench import Bench, curve, finish, is_ramp, prv
 
@@ -75,6 +76,12 @@ def test_plc_that_never_had_a_setpoint_starts_from_the_outlet_pressure():
     bench.valves_follow = False
     bench.values |= {("a", "setpoint"): 0, ("a", "pressure"): 41}
     assert is_ramp([41, *bench.run(10).written()])
+
+
+def test_setpoint_that_was_brought_to_zero_stays_there():
+    bench = Bench([prv("a", min_m=0)], [curve("a", table=((10, 0), (50, 0)))], ramp_down_m_per_min=60)
+    bench.valves_follow = False
+    assert bench.run(40).written() == list(range(29, -1, -1))
 
 
 def test_stalled_loop_makes_no_jump_from_where_the_watchdog_left_the_setpoint():
@@ -202,6 +209,18 @@ def test_stop_keeps_the_ordinary_ramps_where_stop_s_allows():
     bench = Bench(stop_s=600).run(2)
     finish(bench.controller.stop())
     assert bench.setpoint() == 38 and is_ramp([30, *bench.written()]) and bench.now_s < 90
+
+
+def test_stop_waits_for_a_link_that_is_slow_just_then():
+    bench = Bench().run(2)
+    read, slow_until_s = bench.read, bench.now_s + 3
+
+    async def read_slowly():
+        return Readings({}) if bench.now_s < slow_until_s else await read()
+
+    bench.read = read_slowly
+    finish(bench.controller.stop())
+    assert bench.setpoint() == 38
 
 
 class Rider:

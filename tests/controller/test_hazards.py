@@ -4,8 +4,11 @@ from datetime import UTC, datetime
 import pytest
 from pytest import approx
 
-from flowmod.live import build_controller
+from flowmod.live import build_controller, reach_from_child
 from flowmod.site import load_site
+from flowmod.wiring import site_layout
+from network.hydraulics import Hydraulics
+from network.zones import pressure_zones
 from tests.controller.bench import Bench, curve, is_ramp
 
 
@@ -18,6 +21,11 @@ def test_burst_raises_an_alarm_and_the_setpoint_stops_at_the_curves_top():
 def test_fire_flow_never_lowers_pressure():
     bench = Bench(curves=[curve("a", table=((10, 30), (30, 30), (50, 20)))], filter_s=20).run(1)
     assert bench.flow(a=120).run(600).setpoint() == 30 and not bench.written()
+
+
+def test_meter_that_fails_during_a_fire_does_not_lower_pressure_to_safe():
+    bench = Bench().flow(a=120).run(200).flow(a=math.nan).run(300)
+    assert (bench.view().state, bench.setpoint()) == ("safe", 40)
 
 
 def test_flow_a_little_above_the_designed_range_is_no_burst():
@@ -82,13 +90,14 @@ def test_failed_logger_keeps_its_boost_and_raises_an_alarm():
 
 
 def test_logger_that_names_no_devices_is_reached_by_its_zones_feeds(town):
-    from network.hydraulics import Hydraulics
-    from network.zones import pressure_zones
-
     with Hydraulics(load_site(town)) as hydraulics:
         node = pressure_zones(hydraulics)["harbour"].junctions[-1]
     town.write_text(f'{town.read_text()}\n[[logger]]\nname = "quay-gauge"\nnode = "{node}"\n')
-    assert build_controller(load_site(town), None, None).layout.loggers[-1].devices == ("harbour",)
+    site = load_site(town)
+    assert build_controller(site, None, None).layout.loggers[-1].devices == ("harbour",)
+    assert reach_from_child(site)["quay-gauge"] == ["harbour"]
+    site.network.inp.unlink()
+    assert len(site_layout(site, reach_from_child(site)).loggers[-1].devices) == len(site.devices)
 
 
 def bounded(start, tagged=(), links=("v",), **control):

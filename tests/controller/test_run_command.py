@@ -126,3 +126,12 @@ def test_browse_lists_tags_with_addresses_that_a_site_takes(plc, cli):
     }.items() <= tags[5].items()
     table = cli("browse", plc.endpoint, "--limit", 2)
     assert table.stdout.count("nsu=") == 2 and "more tags" in table.stderr
+
+
+def test_check_connect_prints_the_table_and_fails_on_a_wrong_tag(plc, town, cli):
+    wired = 'flow_unit = "m3/h"\ntags = { flow = "ns=2;s=Flow", setpoint = "ns=2;s=Setpoint" }\ntoday_m = 45'
+    text = town.read_text().replace("opc.tcp://127.0.0.1:4840", plc.endpoint)
+    town.write_text(text.replace("today_m = 45", wired))
+    result = cli("check", town, "--connect")
+    assert re.search(r"north +flow +ns=2;s=Flow +108 +m3/h +Float +no +ok", result.stdout)
+    assert result.exit_code == 2 and 'the flow tag of "east" is in the namespace' in result.stderr
