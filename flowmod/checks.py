@@ -19,6 +19,7 @@ from network.hydraulics import Hydraulics
 from network.project import Project
 from network.zones import Zone, find_zones, pressure_zones
 from optimizer.floors import SHORT_M, minimum_m
+from optimizer.schedule.references import check_schedule
 
 IDLE_LPS = 0.01
 
@@ -49,6 +50,7 @@ def check_site(path: Path) -> Findings:
     try:
         with Project(site.network.inp, site.network.code_page) as project:
             errors += _unknown_nodes(site, project)
+            errors += _wrong_schedule(site, project)
         with Hydraulics(site) as planned:
             zones, served = find_zones(planned), pressure_zones(planned)
         with Hydraulics(site, today=True) as hydraulics:
@@ -108,6 +110,15 @@ def _unknown_nodes(site: Site, project: Project) -> Iterator[str]:
         if node not in (known := junctions if kind == "junction" else sources):
             hint = did_you_mean(node, known)
             yield f'{site.path}: {place}: "{node}" is not a {kind} of {site.network.inp.name}{hint}'
+
+
+def _wrong_schedule(site: Site, project: Project) -> list[str]:
+    try:
+        if site.schedule:
+            check_schedule(site, site.schedule, project)
+    except NetworkError as error:
+        return str(error).splitlines()
+    return []
 
 
 def _some(names: list[str]) -> str:

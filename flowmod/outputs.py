@@ -16,7 +16,17 @@ from pathlib import Path
 from flowmod.errors import InputError
 
 # A result replaces all of these, so that no old curves stand beside new setpoints.
-RESULT_FILES = ("setpoints.csv", "curves.json", "summary.json", "report.html", "schedule.csv", "plan.inp")
+RESULT_FILES = (
+    "setpoints.csv",
+    "curves.json",
+    "summary.json",
+    "report.html",
+    "schedule.csv",
+    "plan.inp",
+    "schedule.json",
+    "valves.csv",
+    "levels.csv",
+)
 
 
 @contextmanager

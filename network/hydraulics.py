@@ -7,6 +7,7 @@ import numpy as np
 from epanet import toolkit as en
 
 from network.daytime import DAY_S, format_clock, in_windows, spread
+from network.demand_delay import delay_demands
 from network.errors import HydraulicsError, NetworkError
 from network.project import Floats, Project
 from network.references import check_references
@@ -81,6 +82,7 @@ class Hydraulics:
 
     def _amend(self) -> None:
         project, network = self.project, self.system.network
+        delay_demands(project, network.demand_delay_minutes)
         for node, head_m in network.source_heads_m.items():
             en.setnodevalue(self.ph, project.node(node), en.ELEVATION, head_m)
         project.release([*network.closed, *(valve.link for valve in self.system.boundary_valve)])

@@ -33,7 +33,7 @@ def quadratic_coefficients(
         *(np.asarray(x, dtype=float) for x in (length_m, diameter_m, roughness, max_flow_m3s))
     )
     if formula == "C-M":  # quadratic as it is; the factor is EPANET's 1.49 in SI
-        return (4 * rough / (1.00275 * np.pi * diameter**2)) ** 2 * (
+        return (4 * rough / (1.00255 * np.pi * diameter**2)) ** 2 * (
             diameter / 4
         ) ** -1.333 * length, 0 * length
     if formula == "D-W":

@@ -43,6 +43,12 @@ class NetworkSettings(Section):
     demand_pattern: Factors = Field(
         [1.0], description="Further factors on all demands, spread evenly over 24 h."
     )
+    demand_delay_minutes: int = Field(
+        0,
+        ge=-720,
+        le=720,
+        description="How much later than filed the demand patterns run, to a pattern step.",
+    )
     demand_group: list[DemandGroup] = Field([], description="Further factors on some junctions' demands.")
 
     @field_validator("step_minutes")

@@ -90,7 +90,7 @@ def _show(summary: dict[str, Any]) -> None:
     ]
     show_table(["", "today", "setpoints", *["curves"] * len(curves)], rows)
     if bound := summary.get("bound"):
-        click.echo(f"\nNo setpoints reach an AZP below {bound['lower_bound_m']:.2f} m.")
+        click.echo(f"\n{bound['statement']}")
     worst = {(s["limit"], s["place"]): s for s in reversed(summary["shortfalls"])}
     for s in sorted(worst.values(), key=lambda s: -s["amount"])[:5]:
         miss = f"{s['amount']:.2f} {s['unit']}".strip()
