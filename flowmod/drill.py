@@ -11,15 +11,16 @@ from pathlib import Path
 
 from curves.curve import Curve, curve_at
 from flowmod.console import Progress
-from flowmod.drill_checks import Check, judge
+from flowmod.drill_checks import judge
+from flowmod.drill_faults import Check
 from flowmod.errors import InputError, JobError
 from flowmod.nightly.identity import open_store
 from flowmod.replay import as_rigged, plan_curves, replay
 from flowmod.simulation_trace import Trace
 from flowmod.site import Site
 from network.day import Day, run_day
-from sim.aim import aim, busiest_device, start_s
-from sim.scenario import DRAWS, LINK_FAULTS, Scenario
+from sim.aim import aim, start_s
+from sim.scenario import LINK_FAULTS, Scenario
 
 MOST_CYCLES = 8640  # a longer scenario gets a longer period: 10 s for a day
 LONGEST_PERIOD_S = 30
@@ -78,18 +79,12 @@ def _run_all(site: Site, plan: Path, scenarios: Sequence[Scenario], workers: int
 
 
 def _sized(scenario: Scenario, site: Site, curves: Sequence[Curve], today: Day) -> Scenario:
-    """A burst or fire of no given size is made large enough to put the alarm to the test."""
+    """A burst of no given size is made large enough to put the alarm to the test."""
     aimed, faults = aim(scenario, site, today), []
     for given, fault in zip(scenario.fault, aimed.fault, strict=True):
-        if (
-            fault.kind in DRAWS
-            and given.flow_lps is None
-            and (device := fault.device or busiest_device(site, today))
-        ):
-            most_lps = curve_at(curves, device, start_s(aimed) + fault.begins_s).designed_lps[1]
-            if fault.kind == "burst":  # its flow falls with the pressure
-                most_lps *= site.control.burst_factor
-            fault = fault.model_copy(update={"flow_lps": max(most_lps, fault.flow_lps or 0)})
+        if fault.kind == "burst" and fault.device and given.flow_lps is None:
+            most_lps = curve_at(curves, fault.device, start_s(aimed) + fault.begins_s).designed_lps[1]
+            fault = fault.model_copy(update={"flow_lps": max(most_lps * site.control.burst_factor, 1.0)})
         faults.append(fault)
     return aimed.model_copy(update={"fault": faults})
 

@@ -5,7 +5,7 @@ from dataclasses import asdict
 from pathlib import Path
 
 from flowmod.drill import Drilled
-from flowmod.drill_checks import Outcome
+from flowmod.drill_faults import Outcome
 from flowmod.outputs import write_json
 from flowmod.replay_report import FORMAT, azp_chart, device_chart, event_tables, lowest_chart, when
 from flowmod.report.page import Badge, Block, KeyFigure, Section, Table, Tone, Verdict, write_page
@@ -22,8 +22,9 @@ def outcome(result: Drilled) -> Outcome:
 
 def remark(result: Drilled) -> str:
     """The evidence of the first check that failed or was noted."""
-    word = outcome(result)
-    return next((f"{c.claim}: {c.evidence}" for c in result.checks if c.outcome == word != "held"), "")
+    if result.failures:
+        return f'"{result.failures[0].claim}" failed. {result.failures[0].evidence}'
+    return next((check.evidence for check in result.checks if check.outcome == "noted"), "")
 
 
 def drill_summary(results: Sequence[Drilled]) -> dict[str, object]:
@@ -52,7 +53,8 @@ def write_drill(site: Site, plan: Path, results: Sequence[Drilled], folder: Path
     if failed:
         verdict = Verdict("bad", f"{len(failed)} of {len(results)} scenarios did not hold.", findings)
     else:
-        headline = f"The controller did its part in all {len(results)} scenarios."
+        attention = f", and {len(noted)} of them left something to note" if noted else ""
+        headline = f"No check failed in {len(results)} scenarios{attention}."
         verdict = Verdict("warn" if noted else "good", headline, findings)
     rows = [
         (r.trace.scenario.title, _badge(outcome(r)), s["lowest_customer_m"], s["minutes_short"], s["alarms"])

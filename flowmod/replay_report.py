@@ -143,7 +143,9 @@ def _over_time(trace: Trace, title: str, unit: str, paint: Callable[[Axes, Float
             ax.xaxis.set_major_formatter(FuncFormatter(lambda hour, _: f"day {hour // 24 + 1:.0f}"))
             ax.set_xticks(range(24 * -(-int(first) // 24), int(last), 24 * -(-int(last - first) // 144)))
         else:
-            ax.xaxis.set_major_locator(MaxNLocator(6, steps=[1, 2, 2.5, 4, 5, 10]))
+            ax.xaxis.set_major_locator(
+                MaxNLocator(6, steps=[1, 2, 4, 6] if last - first > 6 else [1, 2.5, 5])
+            )
             ax.xaxis.set_major_formatter(
                 FuncFormatter(lambda hour, _: format_clock(round(hour * 3600) % DAY_S))
             )

@@ -97,12 +97,9 @@ def serve(
         raise InputError(f"{site.path}: there are no tags to serve; add a [[prv]], a [[vsp]] or a [[meter]]")
     doors = {endpoint: site_door(site, endpoint, listen) for endpoint in {p.endpoint: None for p in points}}
     now = datetime.now(ZoneInfo(site.control.timezone))
-    began_s = time.monotonic()
-    if scenario.start is None:
-        scenario, began_s = (
-            scenario.model_copy(update={"start": f"{now:%H:%M}"}),
-            began_s - now.second / speed,
-        )
+    began_s, is_now = time.monotonic(), scenario.start is None
+    if is_now:
+        scenario = scenario.model_copy(update={"start": f"{now:%H:%M}"})
 
     async def run(plant: Plant) -> None:
         if task := asyncio.current_task():
@@ -118,9 +115,10 @@ def serve(
                         f"Its certificate's fingerprint is {fingerprint(read_certificate(door.certificate))}."
                     )
             say(f"The plant's time is {format_clock(plant.time_s)}. Ctrl-C stops it.")
-            await _keep_time(server, speed, began_s if speed == 1 else time.monotonic(), say)
+            await _keep_time(server, speed, began_s if is_now and speed == 1 else time.monotonic(), say)
 
     with build_plant(site, scenario) as plant, suppress(KeyboardInterrupt, asyncio.CancelledError):
+        plant.started_s = plant.time_s = plant.time_s + now.second * is_now
         asyncio.run(run(plant))
 
 

@@ -1,6 +1,7 @@
 """A drill passes a sound controller, and each of its checks fails an unsound one."""
 
 import json
+from dataclasses import replace
 
 import pytest
 
@@ -30,7 +31,9 @@ def failed(*arguments):
 @pytest.mark.parametrize("name", FAULTS)
 def test_the_controller_holds_in_each_bundled_fault(amend, plan, name):
     found = outcomes(amend(a=QUICK), plan, name)
-    assert found.pop("Every pressure floor holds") == ("noted" if name in ("burst", "fire") else "held")
+    if name == "fire":  # small beside the town's peak
+        assert found.pop("The high flow raises an alarm") == "not tried"
+        assert found.pop("Every pressure floor holds") in ("held", "noted")
     assert set(found.values()) == {"held"}
     assert len(found) >= (2 if name == "stalled-controller" else 3)
 
@@ -51,6 +54,12 @@ def test_a_controller_that_believes_a_zero_meter_fails(amend, plan, monkeypatch)
 def test_a_controller_without_alarms_fails_a_burst(amend, plan, monkeypatch):
     monkeypatch.setattr(Device, "alarms", lambda *_: {})
     assert failed(amend(a=QUICK), plan, "burst") == ["The high flow raises an alarm"]
+
+
+def test_a_curve_that_falls_at_high_flow_fails_a_fire(amend, plan):
+    north, *others = read_curves(plan / "curves.json")
+    write_curves(plan / "curves.json", [replace(north, table=((18, 30), (75, 36), (85, 32))), *others])
+    assert "More flow never brings less pressure" in failed(amend(a=QUICK), plan, "fire")
 
 
 def test_a_controller_that_misses_a_stuck_valve_fails(amend, plan, monkeypatch):
@@ -75,7 +84,7 @@ def test_overlapping_faults_are_not_claimed_to_have_held(amend, plan):
 def test_drill_reports_a_plan_that_leaves_customers_short_and_exits_with_1(amend, town, plan, cli, tmp_path):
     amend(a=QUICK)
     curves = read_curves(plan / "curves.json")
-    write_curves(plan / "curves.json", [*curves[:3], type(curves[3])("hill", ("hill",), ((1, 55), (12, 60)))])
+    write_curves(plan / "curves.json", [*curves[:3], replace(curves[3], table=((1, 55), (12, 60)))])
     (mine := tmp_path / "mine.toml").write_text('title = "<b>Morning</b>"\nstart = "07:00"\nhours = 0.6')
     scenarios = ("--scenario", mine, "--scenario", "stalled-controller")
     result = cli("drill", town, "--plan", plan, *scenarios, "--out", tmp_path / "out", "--workers", 2)
