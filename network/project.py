@@ -40,14 +40,13 @@ class Project:
         en.setstatusreport(self.ph, en.NO_REPORT)
 
     def _convert_units(self) -> None:
-        us_customary = en.getflowunits(self.ph) < en.LPS
         en.setflowunits(self.ph, en.LPS)
         en.setoption(self.ph, en.PRESS_UNITS, en.METERS)
-        if us_customary:  # the toolkit would take a pump's horsepower for kilowatts
-            for i in np.flatnonzero(self.link_types() == en.PUMP).tolist():
-                if en.getpumptype(self.ph, i + 1) == en.CONST_HP:
-                    power_hp = en.getlinkvalue(self.ph, i + 1, en.PUMP_POWER)
-                    en.setlinkvalue(self.ph, i + 1, en.PUMP_POWER, power_hp * KW_PER_HP)
+        # In metric units, filed or converted, toolkit 2.3.5 takes a pump's horsepower for kilowatts.
+        for i in np.flatnonzero(self.link_types() == en.PUMP).tolist():
+            if en.getpumptype(self.ph, i + 1) == en.CONST_HP:
+                power_hp = en.getlinkvalue(self.ph, i + 1, en.PUMP_POWER)
+                en.setlinkvalue(self.ph, i + 1, en.PUMP_POWER, power_hp * KW_PER_HP)
 
     def __enter__(self) -> Self:
         return self

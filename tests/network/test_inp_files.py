@@ -104,7 +104,6 @@ FEATURES = {
     "emitters": without_end("EMITTER EXPONENT 1.1", "[EMITTERS]", "c 0.02"),
     "leakage": without_end("[LEAKAGE]", "p2 2 0.05"),
     "pressure-driven": without_end("DEMAND MODEL PDA", "MINIMUM PRESSURE 5", "REQUIRED PRESSURE 80"),
-    "power pump": in_place_of("main", "[PUMPS]", "main r a POWER 2"),
     "one-point pump": in_place_of("main", "[PUMPS]", "main r a HEAD h SPEED 0.9", "[CURVES]", "h 12 20"),
     "three-point pump": in_place_of(
         "main", "[PUMPS]", "main r a HEAD h", "[CURVES]", "h 0 30\nh 10 25\nh 20 9"
@@ -180,6 +179,14 @@ def test_feature_keeps_its_meaning_in_si(tmp_path, feature, units):
 def test_every_flow_unit_keeps_its_meaning_in_si(tmp_path, units):
     (tmp_path / "net.inp").write_text(in_units(CLEAN, units), encoding="utf-8")
     assert_conversion_changes_nothing(tmp_path / "net.inp", units)
+
+
+@pytest.mark.parametrize(("units", "power"), [("GPM", 2), ("LPS", 2 * 0.7457), ("CMH", 2 * 0.7457)])
+def test_power_is_horsepower_in_a_us_file_and_kilowatts_in_a_metric_one(tmp_path, units, power):
+    text = in_units(in_place_of("main", "[PUMPS]", f"main r a POWER {power}"), units)
+    (tmp_path / "net.inp").write_text(text, encoding="utf-8")
+    day = run_day(System(network={"inp": tmp_path / "net.inp"}, vsp=[{"name": "p", "link": "main"}]))
+    assert 9.81e-3 * day.flow_lps["p"] * day.lift_m["p"] == pytest.approx(2 * 0.7457, rel=2e-3)
 
 
 def test_rejected_file_names_each_line(tmp_path):

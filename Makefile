@@ -1,0 +1,49 @@
+PYTHON ?= python3
+BIN := .venv/bin
+
+.PHONY: demo test lint install-test interop bench lock schema
+
+demo: .venv/.product
+	$(BIN)/flowmod demo
+
+test: lint
+	$(BIN)/pytest -n auto --dist worksteal
+
+lint: .venv/.tools
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+# A wheel built here, with no extras, must give a working demo in any folder.
+install-test: .venv/.tools
+	scratch=$$(mktemp -d) && trap 'rm -rf "$$scratch"' EXIT && \
+	$(BIN)/python -m build --wheel --outdir "$$scratch" . >/dev/null && cd "$$scratch" && \
+	$(PYTHON) -m venv venv && venv/bin/pip install --quiet --only-binary :all: -c "$(CURDIR)/requirements/product.txt" *.whl && \
+	venv/bin/flowmod demo
+
+interop: .venv/.tools
+	PYTHON=$(BIN)/python interop/run
+
+bench: .venv/.tools
+	$(BIN)/python -m benchmarks $(ONLY)
+
+schema: .venv/.product
+	$(BIN)/flowmod schema > docs/site.schema.json
+	$(BIN)/flowmod schema --markdown > docs/site-keys.md
+
+lock: .venv/.tools
+	$(BIN)/uv pip compile pyproject.toml $(LOCK) -o requirements/product.txt
+	$(BIN)/uv pip compile pyproject.toml $(LOCK) --extra fleet --group test -c requirements/product.txt -o requirements/test.txt
+	$(BIN)/uv pip compile deploy/controller.in $(LOCK) -c requirements/product.txt -o deploy/controller.txt
+LOCK := --quiet --universal --python-version 3.11 --no-header --no-annotate
+
+.venv/.product: pyproject.toml requirements/product.txt
+	$(PYTHON) -m venv .venv
+	$(BIN)/pip install --quiet -r requirements/product.txt
+	$(BIN)/pip install --quiet --no-deps --editable .
+	touch $@
+
+.venv/.tools: .venv/.product requirements/test.txt
+	$(BIN)/pip install --quiet -r requirements/test.txt
+	touch $@
