@@ -1,39 +1,37 @@
-"""The trade-off between two objectives. Every point is the optimiser's own plan for some weights."""
+"""The trade-off between two objectives: plans that are evenly spread along it, each checked in EPANET."""
 
 import time
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from network.errors import HydraulicsError, NetworkError
+from network.hydraulics import Hydraulics
 from network.project import Floats
-from optimizer.day import optimize_day
+from optimizer.day import assemble_plan, optimize_day
 from optimizer.diagnosis import SolveError
 from optimizer.figures import day_figures
 from optimizer.objectives import refuse_empty_objective
 from optimizer.plan import DayPlan
+from optimizer.proof import misses
+from optimizer.result import StepResult
 from optimizer.scenario import Scenario, load_scenario
 from optimizer.settings import Objective, ObjectiveName, Problem
-from optimizer.studies.nbi import Sample, nearest, next_shares
+from optimizer.studies import nbi
 from optimizer.studies.pool import shared_out, worker_count
+from optimizer.studies.solutions import Pair, Solutions, conflict, gather_solutions
 
-Pair = tuple[ObjectiveName, ObjectiveName]
-
-END_SHARE = 0.002  # of the other objective at each end, so that a tie there goes to the better plan
-NO_CONFLICT = 5e-4  # of an objective's value: EPANET's results are no closer
-MOST_ROUNDS = 10
+NEAR_ENOUGH = 0.03  # of the spacing between normals
+MOST_REPAIRS = 20
 
 
 @dataclass(frozen=True)
 class ParetoPoint:
-    objective: Objective  # for which `optimize_day` gives this plan
+    objective: Objective  # the weights that its steps were solved for
     plan: DayPlan
-    by_step: Floats  # by objective and step, in EPANET
-
-    @property
-    def values(self) -> Floats:
-        return np.asarray(self.by_step.sum(axis=1))
+    values: Floats  # of the two objectives, in EPANET
 
 
 @dataclass(frozen=True)
@@ -42,9 +40,6 @@ class Front:
     days_solved: int
     no_conflict: str = ""  # why there is one point only
     timed_out: bool = False
-
-
-Solve = Callable[[Iterable[Objective]], Iterator[ParetoPoint | Exception | None]]
 
 
 def trace_front(
@@ -57,71 +52,103 @@ def trace_front(
     progress: Callable[[float, float], None] | None = None,
 ) -> Front:
     """At most `count` points. The front's ends are solved whatever the time limit."""
-    deadline, scenario = time.monotonic() + time_limit_s, load_scenario(problem)
-
-    def solve(objective: Objective) -> ParetoPoint | Exception | None:
-        if objective.weights and time.monotonic() > deadline:
-            return None
-        try:
-            plan = optimize_day(problem.model_copy(update={"objective": objective}), workers=1)
-        except (HydraulicsError, SolveError) as error:
-            return SolveError(str(error))
-        figures = day_figures(problem, plan.day, scenario.equipment)
-        return ParetoPoint(objective, plan, np.array([figures.by_step[name] for name in names]))
-
+    began, scenario = time.monotonic(), load_scenario(problem)
+    workers, tell = min(worker_count(workers), count), progress or (lambda done, total: None)
     empty = {name: reason for name in names if (reason := _always_zero(scenario, name))}
     if len(empty) == 2:
         raise NetworkError("\n".join(empty.values()))
-    with shared_out(solve, min(worker_count(workers), count)) as run:
-        ends = []
-        for end in run(Objective(minimize=name) for name in names if name not in empty):
-            if not isinstance(end, ParetoPoint):
-                raise end or SolveError("an end of the front was not solved")
-            ends.append(end)
-        if empty:
-            return Front((ends[0],), 1, next(iter(empty.values())).removeprefix("objective: "))
-        for i in (1, 0):
-            if ends[1 - i].values[i] - ends[i].values[i] <= NO_CONFLICT * abs(ends[i].values[i]) + 1e-9:
-                return Front((ends[1 - i],), 2, _why_no_conflict(scenario, names[1 - i], names[i]))
-        front = _search(run, names, ends, count, progress or (lambda done, total: None))
-    return replace(front, timed_out=time.monotonic() > deadline)
+    for name, reason in empty.items():
+        other = Objective(minimize=names[1 - names.index(name)])
+        return Front((_solved(scenario, names, other),), 1, reason.removeprefix("objective: "))
+
+    normals = np.linspace(-1, 1, count).tolist()
+    solutions = gather_solutions(
+        scenario, names, normals, began + 0.7 * time_limit_s, workers, lambda share: tell(0.8 * share, 1)
+    )
+
+    def realise(normal: float) -> ParetoPoint | str | None:
+        """A point, or why there is none, or nothing when time is up."""
+        if abs(normal) < 1 and time.monotonic() > began + time_limit_s:
+            return None
+        try:
+            own = solutions if abs(normal) == 1 else replace(solutions)  # what an end bars, all points shun
+            return _point(scenario, own, normal, NEAR_ENOUGH * 2 / (count - 1))
+        except (HydraulicsError, SolveError) as error:
+            return str(error)
+
+    found = [realise(-1.0), realise(1.0)]
+    with shared_out(realise, workers) as run:
+        for point in run(normals[1:-1] if solutions.conflicting else []):
+            found.append(point)
+            tell(0.8 + 0.2 * len(found) / count, 1)
+    points = [point for point in found if isinstance(point, ParetoPoint)]
+    if not points:
+        raise SolveError(str(found[0]))
+    points = [points[i] for i in nbi.undominated([point.values for point in points])]
+    if not all(differ := conflict(points[0].values, points[-1].values)):
+        best = 1 if differ[1] else 0
+        reason = _why_no_conflict(scenario, names[best], names[1 - best])
+        return Front((points[-best],), len(solutions.days), reason)
+    return Front(_apart(points, count), len(solutions.days), timed_out=solutions.timed_out or None in found)
 
 
-def _search(
-    run: Solve, names: Pair, ends: list[ParetoPoint], count: int, progress: Callable[[float, float], None]
-) -> Front:
-    steps, ideal = len(ends[0].plan.times_s), np.array([ends[0].values[0], ends[1].values[1]])
-    spans = np.array([ends[1].values[0], ends[0].values[1]]) - ideal
-
-    def sample(shares: Floats, point: ParetoPoint) -> Sample:
-        return Sample(shares, (point.by_step - ideal[:, None] / steps) / spans[:, None])
-
-    def objective(shares: Floats) -> Objective:
-        ratios = [float(f"{ratio:.6g}") for ratio in shares / (1 - shares) * spans[0] / spans[1]]
-        return Objective(weights={names[0]: 1.0, names[1]: ratios if len(set(ratios)) > 1 else ratios[0]})
-
-    # A plan that minimises one objective alone may be needlessly bad in the other.
-    shares = [np.full(steps, END_SHARE), np.full(steps, 1 - END_SHARE)]
-    for i, end in enumerate(list(run(map(objective, shares)))):
-        if isinstance(end, ParetoPoint) and end.values[1 - i] < ends[i].values[1 - i] - 0.01 * spans[1 - i]:
-            ends[i] = end
-    if all(ends[1 - i].values[i] > ends[i].values[i] for i in (0, 1)):
-        ideal = np.array([ends[0].values[0], ends[1].values[1]])
-        spans = np.array([ends[1].values[0], ends[0].values[1]]) - ideal
-
-    samples = [sample(np.full(steps, float(i)).clip(END_SHARE, 1 - END_SHARE), ends[i]) for i in (0, 1)]
-    points, solved = dict(enumerate(ends)), 4
-    for _ in range(MOST_ROUNDS):
-        shares, known = next_shares(samples, count), len(samples)
-        progress(count - len(shares), count)
-        for these, point in zip(shares, run(map(objective, shares)), strict=True):
-            solved += point is not None
-            if isinstance(point, ParetoPoint):
-                points[len(samples)] = point
-                samples.append(sample(these, point))
-        if len(samples) == known:
+def _point(scenario: Scenario, solutions: Solutions, normal: float, tolerance: float) -> ParetoPoint:
+    """Put a day together from known solutions of its steps. One that EPANET cannot follow gives way."""
+    names = solutions.names
+    if not solutions.conflicting:
+        return _solved(scenario, names, Objective(minimize=names[normal > 0]))
+    objectives = []
+    for _ in range(MOST_REPAIRS):
+        values = solutions.scaled()
+        share = nbi.multiplier(values, normal)
+        choice, shares = nbi.best_at(values, share), np.full(values.shape[1], share)
+        if abs(normal) < 1 and abs(nbi.position(values, choice) - normal) > tolerance:
+            choice = nbi.on_normal(values, normal)
+            shares = np.array(solutions.shares)[choice]
+        objectives.append(solutions.objective(shares))
+        if scenario.coupled:
             break
-    return Front(tuple(points[i] for i in nearest(samples, count)), solved)
+        results = [solutions.days[i][k] for k, i in enumerate(choice)]
+        try:
+            plan = assemble_plan(scenario, results, solutions.solve_s)
+            wrong = {miss.time_s // scenario.problem.step_s for miss in misses(scenario, plan.day)}
+        except HydraulicsError:
+            wrong = {_failing_step(scenario, results)}
+        if not wrong:
+            return _measured(scenario, names, objectives[-1], plan)
+        barred = {(k, results[k].modes) for k in wrong}
+        if barred <= solutions.barred:
+            break
+        solutions.barred |= barred
+    return _solved(scenario, names, objectives[0])
+
+
+def _failing_step(scenario: Scenario, results: list[StepResult]) -> int:
+    """EPANET starts each step from the last, and a sudden change of several valves' modes can stop it."""
+    k, names = 0, [control.name for control in scenario.model.controls]
+    with Hydraulics(scenario.problem) as hydraulics, suppress(HydraulicsError):
+        for k, _ in enumerate(hydraulics.steps()):
+            hydraulics.solve(dict(zip(names, results[k].setpoint_m, strict=True)))
+    return k
+
+
+def _solved(scenario: Scenario, names: Pair, objective: Objective) -> ParetoPoint:
+    plan = optimize_day(scenario.problem.model_copy(update={"objective": objective}), workers=1)
+    return _measured(scenario, names, objective, plan)
+
+
+def _measured(scenario: Scenario, names: Pair, objective: Objective, plan: DayPlan) -> ParetoPoint:
+    totals = day_figures(scenario.problem, plan.day, scenario.equipment).totals
+    return ParetoPoint(objective, plan, np.array([totals[name] for name in names]))
+
+
+def _apart(points: list[ParetoPoint], count: int) -> tuple[ParetoPoint, ...]:
+    """Normals that pass through a gap in the front lead to its edges, and so to points that are the same."""
+    spans, kept = abs(points[-1].values - points[0].values), [points[0]]
+    for point in points[1:]:
+        if (abs(point.values - kept[-1].values) / spans).sum() > 0.1 / count:
+            kept.append(point)
+    return tuple(kept)
 
 
 def _always_zero(scenario: Scenario, name: ObjectiveName) -> str:
