@@ -53,7 +53,7 @@ def _floors(trace: Trace) -> Check:
     if trace.scenario.friction > 1 and not trace.scenario.fault:
         cure = "Curves cannot see friction: calibrate the model, or add a margin or a logger."
         return Check(claim, "noted", f"{evidence} {cure}")
-    return Check(claim, "failed", evidence)
+    return Check(claim, "failed", f"{evidence} Raise margin_m under [curves], and make the plan again.")
 
 
 def _quiet(trace: Trace) -> Check:

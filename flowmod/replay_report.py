@@ -16,6 +16,7 @@ from flowmod.simulation_trace import SETTLE_MINUTES, TOLERANCE_M, Trace
 from flowmod.site import Site
 from network.daytime import DAY_S, format_clock
 from network.project import Floats
+from optimizer.floors import SHORT_M
 
 FORMAT = 1
 MOST_DEVICE_CHARTS = 12
@@ -42,6 +43,8 @@ def floor_finding(trace: Trace) -> tuple[bool, str]:
             f"No floor stayed broken. While the devices met a sudden change, pressure dipped under one by "
             f"up to {summary['worst_shortfall_m']:.1f} m, never for over {SETTLE_MINUTES} minutes."
         )
+    if summary["worst_shortfall_m"] > SHORT_M:
+        return True, f"Every floor held throughout, to within {summary['worst_shortfall_m']:.2f} m."
     return True, "Every floor held throughout."
 
 

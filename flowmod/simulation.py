@@ -1,6 +1,5 @@
 """From a site to its simulated plant: the scenario, the plant and its tags."""
 
-from collections.abc import Iterator
 from pathlib import Path
 
 from controller.ports import Tag
@@ -50,29 +49,10 @@ def build_plant(site: Site, scenario: Scenario, today: Day | None = None) -> Pla
 
 def site_points(site: Site) -> list[Point]:
     """The tags that the plant serves: the site's own, and default ones where it has none."""
-    scheduled = dict(_schedule_tags(site))
-    places = {(tag.endpoint, tag.address) for tag in scheduled.values()}
-    wired = [
-        (key, tag)
-        for key, tag in site_layout(site).tags.items()
-        if (tag.endpoint, tag.address) not in places or key[1] in ("alive", "heartbeat")
-    ]
     shared: dict[tuple[str, str], dict[Key, Tag]] = {}
-    for key, tag in (*wired, *scheduled.items()):
+    for key, tag in site_layout(site).tags.items():
         shared.setdefault((tag.endpoint, tag.address), {})[key] = tag
     return [
         Point(*place, tuple(tags), (first := next(iter(tags.values()))).unit, first.scale)
         for place, tags in shared.items()
     ]
-
-
-def _schedule_tags(site: Site) -> Iterator[tuple[Key, Tag]]:
-    if not (schedule := site.schedule):
-        return
-    named: dict[Key, str | None] = {(tank, "level"): tag for tank, tag in schedule.level_tags.items()}
-    for link, tags in schedule.commanded.items():
-        named |= {(link, "command"): tags.command, (link, "running"): tags.running}
-        named[link, "commandable"] = tags.remote
-    if schedule.tags:
-        named |= {("", role): address for role, address in schedule.tags.model_dump().items()}
-    yield from ((key, Tag(site.opcua.endpoint, address)) for key, address in named.items() if address)
