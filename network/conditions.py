@@ -10,12 +10,9 @@ from network.model import Bools, Model
 from network.project import Floats
 from network.pumps import ConstantPower
 
-HELD_CLOSED, CLOSED, ACTIVE = (
-    1,
-    2,
-    4,
-)  # of EPANET's inner link states; below 2 are closures that the flow itself undoes
-BRIM_M = 0.0005 * 0.3048  # EPANET's tolerance on a tank's level
+CLOSED, ACTIVE = 2, 4  # of EPANET's inner link states; below 2 are closures that the flow itself undoes
+BRIM_M = 1e-3
+TRICKLE_M3S = 1e-6
 
 
 @dataclass(frozen=True)
@@ -35,7 +32,7 @@ def read_conditions(hydraulics: Hydraulics, model: Model) -> Conditions:
     """The conditions of the last solve."""
     project, kind = hydraulics.project, model.link_type
     state, setting = project.link_values(en.PUMP_STATE), project.link_values(en.SETTING)
-    head_m = project.node_values(en.HEAD)
+    head_m, flow_m3s = project.node_values(en.HEAD), project.link_values(en.FLOW) / 1000
     ours = np.zeros(len(kind), dtype=bool)
     for name, regulator in hydraulics.devices.items():
         ours[hydraulics.metered[name][0] - 1] = True
@@ -46,23 +43,26 @@ def read_conditions(hydraulics: Hydraulics, model: Model) -> Conditions:
     shuts_itself = ours | (kind == en.CVPIPE) | (regulating & ((kind == en.PRV) | (kind == en.PSV)))
     closed = ((state == CLOSED) & ~shuts_itself) | ((kind == en.PUMP) & (setting == 0))
     for link, pump in model.pumps.items():  # EPANET may stop such a pump at no flow, and not start it again
-        closed[link] |= isinstance(pump.curve, ConstantPower) and state[link] == HELD_CLOSED
+        closed[link] |= isinstance(pump.curve, ConstantPower) and flow_m3s[link] < TRICKLE_M3S
 
+    start, end = model.ends.T
     full, empty = np.zeros((2, len(head_m)), dtype=bool)
     for i in np.flatnonzero(model.node_type == en.TANK).tolist():
         low, high, spills = (
             en.getnodevalue(project.ph, i + 1, code) for code in (en.MINLEVEL, en.MAXLEVEL, en.CANOVERFLOW)
         )
         level = head_m[i] - model.elevation_m[i]
-        full[i], empty[i] = level >= high - BRIM_M and not spills, level <= low + BRIM_M
-    start, end = model.ends.T
+        # At the very limit rounding decides whether EPANET shuts the tank's links, so see what it did.
+        inflows = np.concatenate([flow_m3s[end == i], -flow_m3s[start == i]])
+        full[i] = level >= high - BRIM_M and not spills and (inflows < TRICKLE_M3S).all()
+        empty[i] = level <= low + BRIM_M and (inflows > -TRICKLE_M3S).all()
     forward = ~(full[end] | empty[start])
     backward = ~(full[start] | empty[end]) & (kind != en.CVPIPE) & (kind != en.PUMP)
     return Conditions(
         time_s=hydraulics.time_s,
         demand_m3s=project.node_values(en.FULLDEMAND)[: model.free_count] / 1000,
         head_m=head_m,
-        flow_m3s=project.link_values(en.FLOW) / 1000,
+        flow_m3s=flow_m3s,
         closed=closed | ~(forward | backward),
         forward=forward,
         backward=backward,

@@ -165,9 +165,13 @@ def _pump_loss(pump: Pump, speed: float, flow: Floats) -> Derivatives:
 def _curve_loss(curve: Table, flow: Floats) -> Derivatives:
     """A GPV. The jump that a loss at no flow makes is rounded over a hundredth of a litre per second."""
     size = np.sqrt(flow * flow + 1e-10)
-    loss, slope, curvature = curve.at(size)
-    side = flow / size
-    return side * loss, side * side * slope + 1e-10 * loss / size**3, curvature
+    loss, slope, _ = curve.at(size)
+    side, secant = flow / size, loss / size
+    return (
+        side * loss,
+        secant + side**2 * (slope - secant),
+        3 * side * (1 - side**2) * (slope - secant) / size,
+    )
 
 
 def _breaker_loss(setting_m: float, quadratic: float, flow: Floats) -> Derivatives:

@@ -137,14 +137,16 @@ class Formulation:
         )
 
     def fed_nodes(self, conditions: Conditions, shut: Sequence[int]) -> Bools:
-        """By node of the core, whether it is joined to a source or a tank while these switches are shut."""
-        passing = ~conditions.closed[self.reduction.links]
-        passing[self.switch_links[list(shut)]] = False
+        """The same as `fed_model_nodes`, by node of the core."""
+        return self.fed_model_nodes(conditions, shut)[self.reduction.nodes]
+
+    def fed_model_nodes(self, conditions: Conditions, shut: Sequence[int]) -> Bools:
+        """By node of the model, whether it is joined to a source or a tank while these switches are shut."""
+        model, passing = self.scenario.model, ~conditions.closed
+        passing[self.reduction.links[self.switch_links[list(shut)]]] = False
         key = np.packbits(passing).tobytes()
         if key not in self._fed:
-            self._fed[key] = fed_nodes(
-                self.reduction.ends[passing], self.graph.node_count, self.graph.free_count
-            )
+            self._fed[key] = fed_nodes(model.ends[passing], len(model.node_ids), model.free_count)
         return self._fed[key]
 
     def _laws_under(self, conditions: Conditions) -> tuple[LinkLaws, LinkLaws]:

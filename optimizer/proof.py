@@ -62,9 +62,9 @@ def corrected(scenario: Scenario, before: Adjustment, result: StepResult, day: D
 
 
 def _under_floor_m(scenario: Scenario, day: Day) -> Floats:
-    """EPANET's pressure between two stopped pumps is rounding noise, and a floor made of it is waived."""
+    """EPANET's pressure in a part that is cut off is rounding noise, so its floors are waived."""
     under, model = scenario.floor_m - day.pressure_m, scenario.model
-    doubtful = (under > MISSED_M) & (scenario.floor_m < 0) & ~day.customers
+    doubtful = (under > MISSED_M) & ~day.customers
     for k in np.flatnonzero(doubtful.any(axis=1)):
         conditions = scenario.conditions[k]
         stopped = conditions.closed | ((model.link_type == en.PUMP) & (conditions.flow_m3s < NEAR[0]))

@@ -45,7 +45,7 @@ def read_result(step: StepProblem, point: Point) -> StepResult:
     flow, head = step.formulation.reduction.expand(point.flow_m3s, point.head_m, step.branches)
     pressure = head - model.elevation_m
     idle = np.flatnonzero(abs(point.values[:, 0]) < NEAR[0]).tolist()
-    fed = step.formulation.fed_nodes(step.conditions, idle)[step.formulation.reduction.root]
+    fed = step.formulation.fed_model_nodes(step.conditions, idle)
     junctions, modes, setpoints = pressure[: len(scenario.minimum_m)], _device_modes(step, point, fed), []
     for control, mode in zip(model.controls, modes, strict=True):
         setpoint = pressure[control.outlet] + CLEARANCE_M * ((mode == "open") - (mode == "shut"))

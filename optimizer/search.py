@@ -150,7 +150,7 @@ class _Search:
                 for wish, old, new in zip(wishes, present.box, mode.box, strict=True)
             )
             eases = i in point.strained and mode.running != present.running
-            if (reaches or eases) and (abs(_clip(values, mode) - values) < NEAR).all():
+            if (reaches or eases) and _holds(mode, values):
                 yield mode
 
     def explore(self, best: Point, margin: float) -> Point:
@@ -160,7 +160,7 @@ class _Search:
             before = best
             for forced, released in self._kicks(best, i):
                 start = best if np.isfinite(best.score) else None
-                trial = self.solve(_with(best.modes, i, forced), start, best.score + margin)
+                trial = self.solve(_with(self._loosened(best), i, forced), start, best.score + margin)
                 if np.isfinite(trial.score):
                     modes = _with(trial.modes, i, released)
                     trial = self._descend(trial, {modes}) if forced == released else self.settle(modes, trial)
@@ -170,12 +170,19 @@ class _Search:
                 break
         return best
 
+    def _loosened(self, point: Point) -> Modes:
+        """The modes, but with each shut device free to flow if it has the head, since it may have to now."""
+        modes = list(point.modes)
+        for i, switch in enumerate(self.step.switches):
+            if switch.control and modes[i].name == "shut" and _holds(switch.modes[0], point.values[i]):
+                modes[i] = switch.modes[0]
+        return tuple(modes)
+
     def _kicks(self, point: Point, i: int) -> Iterator[tuple[Mode, Mode]]:
         """Modes to force on a device, each with the mode that it is then left in."""
         switch, (flow, loss, _) = self.step.switches[i], abs(point.values[i])
         flowing, shut = switch.modes[0], next(mode for mode in switch.modes if mode.name == "shut")
-        formulation = self.step.formulation
-        if not formulation.fed_nodes(self.step.conditions, [i])[formulation.reduction.root[switch.node]]:
+        if not self.step.formulation.fed_model_nodes(self.step.conditions, [i])[switch.node]:
             return  # the only feed of its zone
         if flow > NEAR[0]:
             yield shut, shut
@@ -188,6 +195,10 @@ class _Search:
 def _clip(values: Floats, mode: Mode) -> Floats:
     box = np.array(mode.box)
     return np.asarray(np.minimum(np.maximum(values, box[:, 0]), box[:, 1]))
+
+
+def _holds(mode: Mode, values: Floats) -> bool:
+    return bool((abs(_clip(values, mode) - values) < NEAR).all())
 
 
 def _with(modes: Modes, i: int, mode: Mode) -> Modes:

@@ -5,10 +5,11 @@ Where a control switches a link within a step and a customer then falls short, t
 with that drop in reserve.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
+from epanet import toolkit as en
 
 from network.conditions import Conditions, read_conditions
 from network.hydraulics import Hydraulics
@@ -20,7 +21,7 @@ from optimizer.result import StepResult, read_result
 from optimizer.search import solve_step
 from optimizer.sweep import Progress, explored_steps
 
-MOST_TRIES = 3  # at one step, where the setpoints themselves trip a control
+MOST_TRIES = 3  # at one step, where a control acts at its start or the setpoints themselves trip one
 MOST_PASSES = 3  # a reserve may move the switch into another step
 
 
@@ -51,38 +52,69 @@ class _Pass:
         self.reserves: dict[int, Floats] = {}  # new ones, by step
 
     def run(self, progress: Progress | None) -> None:
-        hydraulics, step_s = self.hydraulics, self.scenario.problem.step_s
-        hydraulics.start()
-        hydraulics.solve({name: pressures[0] for name, pressures in self.scenario.today.outlet_m.items()})
+        self.hydraulics.start()
         for k in range(len(self.adjustments)):
             conditions = self._solve(k)
             if not self.results[k].solved:
                 return
-            at_start_m = hydraulics.pressures_m()
-            while hydraulics.advance() and hydraulics.time_s < (k + 1) * step_s:
-                hydraulics.solve({})
+            at_start_m = self.hydraulics.pressures_m()
+            for _ in self._rest_of_step():
                 self._watch(k, conditions, at_start_m)
-            hydraulics.solve({})
             if progress:
                 progress(k + 1, len(self.adjustments))
 
     def _solve(self, k: int) -> Conditions:
         """Returns the conditions under the step's new setpoints."""
-        model = self.scenario.model
-        conditions = read_conditions(self.hydraulics, model)
+        conditions = self._expected(k)
         point: Point | None = self.results[-1].point if k else None
-        for _ in range(MOST_TRIES):
+        for tries in range(MOST_TRIES):
+            if tries:
+                self._replay()
             step = self.formulation.step(k, conditions=conditions, adjustment=self.adjustments[k])
             point = solve_step(step, point, explore=k in self.explored)
             result = read_result(step, point)
-            if not result.solved:
-                break
-            self.hydraulics.solve({c.name: m for c, m in zip(model.controls, result.setpoint_m, strict=True)})
-            conditions = read_conditions(self.hydraulics, model)
+            self._apply(result if result.solved else None, k)
+            conditions = read_conditions(self.hydraulics, self.scenario.model)
             if _switched_alike(conditions, step.conditions):
                 break
         self.results.append(result)
         return conditions
+
+    def _expected(self, k: int) -> Conditions:
+        """Today's conditions with the present tank levels. A link stays as it is unless today switches it."""
+        model, today = self.scenario.model, self.scenario.conditions[k]
+        if not k:
+            return today
+        before, now = self.scenario.conditions[k - 1], read_conditions(self.hydraulics, model)
+        switched = (today.closed != before.closed) | (today.setting != before.setting)
+        return replace(
+            today,
+            head_m=np.where(model.node_type == en.TANK, now.head_m, today.head_m),
+            closed=np.where(switched, today.closed, now.closed),
+            regulating=np.where(switched, today.regulating, now.regulating),
+            setting=np.where(switched, today.setting, now.setting),
+            forward=now.forward,
+            backward=now.backward,
+        )
+
+    def _apply(self, result: StepResult | None, k: int) -> None:
+        """Without a result, today's pressures show whether the conditions were expected wrongly."""
+        names = [control.name for control in self.scenario.model.controls]
+        setpoints = result.setpoint_m if result else [self.scenario.today.outlet_m[name][k] for name in names]
+        self.hydraulics.solve(dict(zip(names, setpoints, strict=True)))
+
+    def _rest_of_step(self) -> Iterator[None]:
+        """Solve each of EPANET's own times within the step, and stop at the start of the next."""
+        while self.hydraulics.advance() and self.hydraulics.time_s % self.scenario.problem.step_s:
+            self.hydraulics.solve({})
+            yield
+
+    def _replay(self) -> None:
+        """Undo the last solve. A second one would not do: it can leave EPANET in another state."""
+        self.hydraulics.start()
+        for k, result in enumerate(self.results):
+            self._apply(result, k)
+            list(self._rest_of_step())
 
     def _watch(self, k: int, at_start: Conditions, at_start_m: Floats) -> None:
         """Within step k. Only the junctions that have their minimum all day today are looked after."""
@@ -97,4 +129,5 @@ class _Pass:
 
 
 def _switched_alike(one: Conditions, other: Conditions) -> bool:
-    return np.array_equal(one.closed, other.closed) and np.array_equal(one.setting, other.setting)
+    states = ("closed", "setting", "forward", "backward")
+    return all(np.array_equal(getattr(one, state), getattr(other, state)) for state in states)

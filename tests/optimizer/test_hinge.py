@@ -1,0 +1,23 @@
+import numpy as np
+import pytest
+
+from optimizer.hinge import solve_hinged
+
+
+@pytest.mark.parametrize("seed", range(40))
+def test_solution_meets_the_optimality_conditions_from_any_guess(seed):
+    rng = np.random.default_rng(seed)
+    size, count = rng.integers(1, 8), rng.integers(1, 200)
+    root, gradient = rng.normal(size=(size, size)), 10 * rng.normal(size=size)
+    hessian = root @ root.T + 1e-3 * np.eye(size)
+    rows, bounds = rng.normal(size=(size, count)), rng.normal(2, 1, count)
+    rows[:, -1] = rows[:, 0]  # parallel rows, as of two junctions in a row
+    prices, guess = 10 ** rng.uniform(-1, 4, count), rng.integers(count, size=seed % 4).tolist()
+
+    x, forces, _ = solve_hinged(hessian, gradient, rows, bounds, prices, guess)
+
+    excess = x @ rows - bounds
+    assert hessian @ x + gradient + rows @ forces == pytest.approx(0, abs=1e-6)
+    assert ((forces >= 0) & (forces <= prices)).all()
+    assert not forces[excess < -1e-7].any()
+    assert (forces == prices)[excess > 1e-7].all()
