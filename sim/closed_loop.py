@@ -11,6 +11,7 @@ GAIN = 0.3  # the share of the way to its curve that a setpoint moves in a cycle
 CYCLES = 150
 SETTLED_M = 0.002
 RESTLESS_M = 0.02  # after the last cycle, less than this is EPANET's own noise
+LEAPS = 4  # in the first cycles only may a setpoint go all the way
 WEAK = 0.2  # feedback is weak where the law's answer moves by less than this share of the setpoints' move
 
 
@@ -34,7 +35,7 @@ def settle(hydraulics: Hydraulics, law: Law, start_m: Mapping[str, float]) -> Re
             break
         # With weak feedback the slow approach would end at the same place, twenty solves later.
         weak = all(abs(wanted[name] - before[name]) < WEAK * moved_m for name in wanted)
-        gain = 1.0 if weak else GAIN
+        gain = 1.0 if weak and cycle <= LEAPS else GAIN
         moved_m = gain * abs(errors[furthest])
         setpoints = {name: setpoints[name] + gain * errors[name] for name in setpoints}
     return Rest(setpoints, flows, furthest if abs(errors[furthest]) > RESTLESS_M else None, cycle + 1)

@@ -46,6 +46,15 @@ class Run:
     probes: tuple[Probe, ...]  # by device
     work: float  # as in day_work
 
+    def steps(self, curve: Curve) -> list[int]:
+        """When a curve is in force."""
+        return [k for k, t in enumerate(self.day.times_s) if curve.applies(self.scenario.curve_time_s(t))]
+
+    def input_lps(self, curve: Curve, day: Day | None = None) -> Floats:
+        """What a curve reads in its steps; given a probe's day, in that."""
+        flows = (day or self.day).flow_lps
+        return np.asarray(np.sum([flows[name] for name in curve.input], axis=0)[self.steps(curve)])
+
 
 class Bench:
     """Keeps a site's EPANET projects open."""

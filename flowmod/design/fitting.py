@@ -20,6 +20,7 @@ MOST_KNOTS = 24
 POINTS_PER_KNOT = 3
 PAPER_KNOTS = 60
 LEAST_SPAN = 0.01  # of the greatest flow: knots that are closer would follow the meter's noise
+STEEPEST_M = 3.0  # for each 1% of a table's greatest flow, for the same reason
 IDLE_LPS = 0.05
 
 
@@ -28,6 +29,7 @@ def gather(slot: Slot, names: Sequence[str], plans: Mapping[Scenario, DayPlan]) 
     parts = []
     for scenario, plan in plans.items():
         j, steps = plan.devices.index(slot.device), slot.steps(scenario, plan.times_s)
+        steps = [k for k in steps if k not in plan.reserve_steps] or steps
         idle = (plan.flow_lps[steps, j] < IDLE_LPS / 10) & (plan.mode[steps, j] == "active")
         # A valve that passes nothing holds no pressure up, unless its whole zone draws nothing.
         idle &= sum(plan.day.flow_lps[name][steps] for name in slot.inflow) > IDLE_LPS
@@ -72,17 +74,33 @@ def lifted_curve(device: Device, slot: Slot, names: tuple[str, ...], points: Poi
     right = np.clip(np.searchsorted(knots, flow), 1, len(knots) - 1)
     for side in (right - 1, right):
         np.maximum.at(lift, side, above)
-    table = make_table(knots, rising(metres + lift, dips), device)
+    table = make_table(knots, shaped(knots, metres + lift, dips), device)
     return Curve(device.name, names, table, slot.hours, slot.closed, describe(ranking))
 
 
-def rising(metres: Floats, dips: bool) -> Floats:
-    """The lowest values over these that never fall; with dips, that end at their highest."""
-    return np.r_[metres[:-1], metres.max()] if dips else np.maximum.accumulate(metres)
+def shaped(flows_lps: Floats, metres: Floats, dips: bool, steepest_m: float = STEEPEST_M) -> Floats:
+    """The lowest values over these that are not too steep and never fall; with dips, that end highest."""
+    metres = np.r_[metres[:-1], metres.max()] if dips else np.maximum.accumulate(metres)
+    line = np.r_[0, np.cumsum(greatest_rises_m(flows_lps, steepest_m))]
+    return line + np.maximum.accumulate((metres - line)[::-1])[::-1]
+
+
+def greatest_rises_m(flows_lps: Floats, steepest_m: float) -> Floats:
+    """From each knot to the next."""
+    return steepest_m * np.diff(flows_lps) / (0.01 * abs(flows_lps).max())
 
 
 def with_values(curve: Curve, device: Device, metres: Floats) -> Curve:
     return replace(curve, table=make_table(np.array(curve.table)[:, 0], metres, device))
+
+
+def widened(curve: Curve, flows_lps: Floats) -> Curve:
+    """The same function, with a table that spans these flows: the controller distrusts any far outside it."""
+    (first, first_m), (last, last_m) = curve.table[0], curve.table[-1]
+    least, most = (round(float(flow), 3) + 0.0 for flow in (flows_lps.min(), flows_lps.max()))
+    before = ((least, first_m),) if least < first - IDLE_LPS - LEAST_SPAN * abs(first) else ()
+    after = ((most, last_m),) if most > last + IDLE_LPS + LEAST_SPAN * abs(last) else ()
+    return replace(curve, table=before + curve.table + after)
 
 
 def extended(curve: Curve, device: Device, flow_lps: float, metres: float, knots: int) -> Curve:

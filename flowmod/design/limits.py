@@ -73,7 +73,8 @@ class Criteria:
         floor_m, nodes, limits = self._floors_m[scenario], day.junction_ids, self.site.limits
         as_today = floor_m < self._minimum_m
         short = "junction {place} is {amount:.2f} m under "
-        yield Slack(day.pressure_m - floor_m, nodes, short + "its floor", True, give=AS_TODAY_M * as_today)
+        give = np.where(as_today, AS_TODAY_M, 0.0)
+        yield Slack(day.pressure_m - floor_m, nodes, short + "its floor", True, give=give)
         if not scenario.ordinary:
             return
         if (lifted := as_today & self._lifted).any():

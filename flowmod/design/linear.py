@@ -16,6 +16,8 @@ from flowmod.design.limits import TOLERANCE_M, Criteria
 from network.project import Floats
 
 MOST_LOOP_GAIN = 0.9
+CALM_GAIN = 0.6
+SURE_SHARE = 0.02  # of a table's greatest flow, per metre: a smaller effect may be EPANET's noise
 NOISE = 0.002  # metres per metre
 
 
@@ -46,7 +48,7 @@ def linearise(run: Run, curves: Sequence[Curve], criteria: Criteria, moves_m: Fl
     nudge = np.column_stack([probe.nudge_m for probe in run.probes])
     gap = run.setpoint_m - np.column_stack(list(day.outlet_m.values()))
     active = (abs(gap) <= ACTIVE_M) * 1.0
-    response = _response(run, curves, active / nudge)  # by step, device and knot
+    response, calm_room, calm_slope = _feedback(run, curves, active / nudge)
     reach = abs(response) @ moves_m
 
     # An active PRV opens wide when the head that it drops is gone, whichever device takes it away.
@@ -59,7 +61,7 @@ def linearise(run: Run, curves: Sequence[Curve], criteria: Criteria, moves_m: Fl
     line = np.where(active[:, :, None], drops / own[:, :, None], np.eye(len(names)))
     side = np.where(gap < -ACTIVE_M, 1.0, -1.0)
 
-    rooms, slopes, hard = [np.zeros(0)], [np.zeros((0, len(moves_m)))], list[float]()
+    rooms, slopes, hard = [calm_room], [calm_slope], [0.0] * len(calm_room)
     days = (day, *(probe.day for probe in run.probes))
     for slack, *probed in zip(*(criteria.slacks(run.scenario, d) for d in days), strict=True):
         room = slack.room + slack.give
@@ -116,24 +118,36 @@ def _rows(room: Floats, sensitivity: Floats, modes: _Modes) -> Iterator[tuple[Fl
             yield past[worst], rows[:, worst]
 
 
-def _response(run: Run, curves: Sequence[Curve], per_nudge: Floats) -> Floats:
-    """How each resting setpoint follows each knot: du = weights dy + slope * d(input)/du du."""
+def _feedback(run: Run, curves: Sequence[Curve], per_nudge: Floats) -> tuple[Floats, Floats, Floats]:
+    """How setpoints follow the knots, by step, device and knot: du = weights dy + slope * d(input)/du du.
+
+    Also the rooms and slopes of limits that keep a curve from feeding on its own setpoint.
+    """
     steps, count = run.setpoint_m.shape
     weights = np.zeros((steps, count, sum(len(curve.table) for curve in curves)))
-    feedback = np.zeros((steps, count, count))
+    feedback, rooms, slopes = np.zeros((steps, count, count)), [], []
     days, first = (run.day, *(probe.day for probe in run.probes)), 0
     for curve in curves:
         flows, metres = np.array(curve.table).T
         j = list(run.day.outlet_m).index(curve.device)
-        k = np.flatnonzero([curve.applies(run.scenario.curve_time_s(t)) for t in run.day.times_s])
-        read, *probed = (np.sum([day.flow_lps[name][k] for name in curve.input], axis=0) for day in days)
+        k = np.array(run.steps(curve), dtype=int)
+        read, *probed = (run.input_lps(curve, day) for day in days)
         right = np.clip(np.searchsorted(flows, read), 1, len(flows) - 1)
         share = np.clip((read - flows[right - 1]) / (flows[right] - flows[right - 1]), 0, 1)
         weights[k, j, first + right - 1], weights[k, j, first + right] = 1 - share, share
         slope = (np.diff(metres) / np.diff(flows))[right - 1] * (flows[0] < read) * (read < flows[-1])
         feedback[k, j] = (slope * (np.array(probed) - read)).T * per_nudge[k]
+        own = np.zeros(len(flows))  # the most that the input rises with the setpoint, below each knot
+        np.maximum.at(
+            own, right, (probed[j] - read) * per_nudge[k, j] * (flows[0] < read) * (read < flows[-1])
+        )
+        for i in np.flatnonzero(own > SURE_SHARE * abs(flows).max()):
+            rooms.append(CALM_GAIN * (flows[i] - flows[i - 1]) / own[i] - (metres[i] - metres[i - 1]))
+            slopes.append(np.zeros(weights.shape[2]))
+            slopes[-1][first + i - 1 : first + i + 1] = 1, -1
         first += len(flows)
     feedback *= abs(feedback) > 10 * NOISE
     gain = np.linalg.eigvals(feedback).real.max(axis=1)
     feedback *= (MOST_LOOP_GAIN / np.maximum(gain, MOST_LOOP_GAIN))[:, None, None]
-    return np.asarray(np.linalg.solve(np.eye(count) - feedback, weights), dtype=float)
+    response = np.asarray(np.linalg.solve(np.eye(count) - feedback, weights), dtype=float)
+    return response, np.array(rooms), np.reshape(slopes, (-1, weights.shape[2]))

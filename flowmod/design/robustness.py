@@ -46,7 +46,7 @@ def _shortfall_m(bench: Bench, curves: Sequence[Curve], day: int) -> float:
 
 
 def summarise(shortfalls: Sequence[float], margin_m: float) -> Robustness:
-    """Under 100 days cannot show a one-in-100 day, so a normal prediction bound is used where it is higher."""
+    """Under 100 days cannot show a one-in-100 day, so a normal prediction bound counts too."""
     worst, n = np.array(shortfalls), len(shortfalls)
     rare_m = float(np.quantile(worst, AIM, method="inverted_cdf"))
     if 2 < n < 100:

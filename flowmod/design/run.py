@@ -1,17 +1,22 @@
 """Designs a site's curves: fit, tune, judge, choose."""
 
+import math
 import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
 
 from flowmod.design.bench import Bench
 from flowmod.design.candidates import Drafts
+from flowmod.design.fitting import widened
 from flowmod.design.gate import Gate, open_gate
 from flowmod.design.limits import Criteria
 from flowmod.design.result import Candidate, CurveDesign
 from flowmod.design.robustness import try_random_days
 from flowmod.design.scenarios import Scenario, day_work, holding, make_scenarios, with_margin
-from flowmod.design.tuning import BUDGET, tune
+from flowmod.design.tuning import tune
 from flowmod.errors import JobError
 from flowmod.site import Site
 from optimizer.day import optimize_day
@@ -20,7 +25,7 @@ from optimizer.plan import DayPlan
 from optimizer.studies.pool import worker_count
 
 SMALL_DAY = 100_000  # of day_work
-GOOD_ENOUGH = 0.97  # of the setpoints' gain
+WORTHWHILE = 0.01  # of the setpoints' gain
 
 
 def design_curves(
@@ -31,11 +36,13 @@ def design_curves(
     progress: Callable[[float, float], None] | None = None,
 ) -> CurveDesign:
     """`plan` is the site's optimum at expected demand. Raises JobError if no curves pass the gate."""
-    began = time.perf_counter()
+    began, done = time.perf_counter(), 0.0
 
     def report(share: float) -> None:
+        nonlocal done
+        done = max(done, share)
         if progress:
-            progress(share, 1.0)
+            progress(done, 1.0)
 
     safer = with_margin(site)
     scenarios = make_scenarios(site, plan.today)
@@ -53,16 +60,20 @@ def design_curves(
             screen = 3 if day_work(plan.today) < SMALL_DAY else 1
             paper = gate.judge("paper", drafts.paper(plan), screen=screen)[0]
             report(0.25)
-            good = at_today - GOOD_ENOUGH * gain
-            tuned = list(_tuned(drafts, gate, good, screen, lambda share: report(0.25 + 0.5 * share)))
+            worthwhile = WORTHWHILE * abs(gain)
+            tuned = list(_tuned(drafts, gate, worthwhile, screen, lambda share: report(0.25 + 0.5 * share)))
         chosen = _choose(site, paper, tuned)
         report(0.9)
-        day = bench.replay(bench.run(chosen.curves, scenarios[0]))
+        runs = [bench.run(chosen.curves, s) for s in scenarios if not s.between]
+        day = bench.replay(runs[0])
+    points = drafts.points(chosen.curves, paper=chosen is paper)
+    spanning = (widened(c, np.concatenate([run.input_lps(c) for run in runs])) for c in chosen.curves)
+    released = replace(chosen, curves=tuple(spanning))
+    candidates = tuple(released if candidate is chosen else candidate for candidate in (*tuned, paper))
     robustness = try_random_days(site, chosen.curves, day, worker_count(workers))
     report(1.0)
     kept = (at_today - float(criteria.objective(day).sum())) / gain if gain > 1e-3 * abs(at_today) else None
-    points = drafts.points(chosen.curves, paper=chosen is paper)
-    return CurveDesign(chosen, (*tuned, paper), points, day, kept, robustness, time.perf_counter() - began)
+    return CurveDesign(released, candidates, points, day, kept, robustness, time.perf_counter() - began)
 
 
 def _optima(
@@ -86,21 +97,18 @@ def _optima(
 
 
 def _tuned(
-    drafts: Drafts, gate: Gate, good: float, screen: int, report: Callable[[float], None]
+    drafts: Drafts, gate: Gate, worthwhile: float, screen: int, report: Callable[[float], None]
 ) -> Iterator[Candidate]:
-    """Each choice of inputs is judged. It is tuned too, until one passes and is good or the budget is gone."""
-    best, began = None, gate.work
+    """Every choice of inputs is judged. Once one has passed, another is tuned only if it promises better."""
+    best = math.inf
     for name, curves in drafts.fitted().items():
-        left = BUDGET if best is None else BUDGET / 3 - (gate.work - began)
-        if left > 0 and (best is None or best > good):
-            candidate = tune(f"{name}, tuned", curves, gate, left, report)
-        else:
-            candidate = gate.judge(f"{name}, fitted", curves, screen=screen)[0]
-        if candidate.passed and (best is None or candidate.objective < best):
-            best = candidate.objective
+        candidate = gate.judge(f"{name}, fitted", curves, screen=screen)[0] if best < math.inf else None
+        if candidate is None or candidate.objective < best - worthwhile:
+            candidate = tune(f"{name}, tuned", curves, gate, report)
+        best = min(best, candidate.objective) if candidate.passed else best
         yield candidate
-    if best is None:
-        yield tune("from today's setpoints, tuned", drafts.as_today(), gate)
+    if best == math.inf:
+        yield tune("from today's setpoints, tuned", drafts.as_today(), gate, report)
 
 
 def _choose(site: Site, paper: Candidate, tuned: Sequence[Candidate]) -> Candidate:

@@ -14,7 +14,7 @@ from scipy import sparse
 from scipy.optimize import linprog
 
 from curves.curve import Curve
-from flowmod.design.fitting import rising, with_values
+from flowmod.design.fitting import STEEPEST_M, greatest_rises_m, shaped, with_values
 from flowmod.design.gate import Gate, Trial
 from flowmod.design.result import Candidate
 from network.project import Floats
@@ -24,6 +24,7 @@ ROUNDS, MENDING_ROUNDS, GATE_ROUNDS = 25, 6, 4
 BUDGET = 90e6  # of Gate.work, for the rounds that improve
 FEWEST_ROUNDS = 4
 CLEAN_M = 0.015  # tuning leaves no more than this of a hard limit missed
+PARTING_M = 0.02
 WORTHWHILE_M = 0.003
 
 # Prices, in metres of the day's objective for each metre.
@@ -45,25 +46,31 @@ class _Model:
     slope: sparse.csr_array
     price: Floats
     missed_m: float
+    restless: int
+    unbalanced: int
     rank: tuple[float, float]  # (0, merit) for curves that hold everything
 
 
-def tune(
-    name: str,
-    curves: Sequence[Curve],
-    gate: Gate,
-    budget: float = BUDGET,
-    report: Callable[[float], None] = lambda share: None,
-) -> Candidate:
-    """The best curves found, with the gate's verdicts. With no budget they are only mended."""
+def tune(name: str, curves: Sequence[Curve], gate: Gate, report: Callable[[float], None]) -> Candidate:
+    """The best curves found, with the gate's verdicts."""
     tuner = _Tuner(gate)
-    best = tuner.improve(tuple(curves), budget, report) if budget else tuner.mend(tuple(curves))
+    return _prove(name, tuner.improve(tuple(curves), report), tuner)
+
+
+def mend(name: str, curves: Sequence[Curve], gate: Gate) -> Candidate:
+    """The nearest curves found that pass, with the gate's verdicts."""
+    return _prove(name, tuple(curves), _Tuner(gate))
+
+
+def _prove(name: str, best: tuple[Curve, ...], tuner: "_Tuner") -> Candidate:
+    mended = False
     for left in reversed(range(GATE_ROUNDS)):
-        candidate, failed = gate.judge(name, best)
-        if not left or not (new := [trial for trial in failed if trial not in tuner.trials]):
+        candidate, failed = tuner.gate.judge(name, best)
+        new = [trial for trial in failed if trial not in tuner.trials]
+        if not failed or not left or (mended and not new):
             break
         tuner.trials += new
-        best = tuner.mend(best)
+        best, mended = tuner.mend(best), True
     return candidate
 
 
@@ -71,16 +78,15 @@ class _Tuner:
     def __init__(self, gate: Gate) -> None:
         self.gate, self.trials = gate, list[Trial](gate.main_trials)
         self._devices = {device.name: device for device in gate.site.devices}
+        self._steepest_m = STEEPEST_M
         self._scale = 0.0  # what the objective gains when every setpoint moves a metre its way
 
-    def improve(
-        self, curves: tuple[Curve, ...], budget: float, report: Callable[[float], None]
-    ) -> tuple[Curve, ...]:
+    def improve(self, curves: tuple[Curve, ...], report: Callable[[float], None]) -> tuple[Curve, ...]:
         moves, last = np.full(len(_values(curves)), FIRST_MOVE_M), np.zeros(len(_values(curves)))
         began, models = self.gate.work, []
         for done in range(1, ROUNDS + 1):
             models.append(model := self._model(curves, moves))
-            spent = min(max(done / ROUNDS, (self.gate.work - began) / budget), done / FEWEST_ROUNDS)
+            spent = min(max(done / ROUNDS, (self.gate.work - began) / BUDGET), done / FEWEST_ROUNDS)
             report(spent)
             change = self._best_change(model, model.cost, INERTIA, moves)
             if not model.rank[0] and -model.cost @ change < WORTHWHILE_M:
@@ -100,7 +106,12 @@ class _Tuner:
             model = self._model(curves, moves)
             best = model if best is None or model.rank < best.rank else best
             change = self._best_change(model, model.cost, abs(model.cost) + SAG, moves)
-            if model.missed_m <= CLEAN_M or not change.any():
+            if model.restless:
+                self._steepest_m /= 2
+            elif model.unbalanced:  # EPANET stalls where valves balance exactly, so part them a little
+                sizes = [len(curve.table) for curve in curves]
+                change += np.repeat(PARTING_M * (1 + np.arange(len(curves)) % 3), sizes)
+            elif model.missed_m <= CLEAN_M or not change.any():
                 break
             curves, moves = self._moved(curves, change), np.maximum(moves, 2 * abs(change))
         assert best
@@ -115,7 +126,9 @@ class _Tuner:
         cost += SAG * sum(linear.flowing for linear in linears)
         missed_m = max(outcome.missed_m for outcome in outcomes)
         soft_m = sum(outcome.soft_missed_m for outcome in outcomes)
-        unsound = sum(o.verdict.steps_restless + o.verdict.steps_unbalanced for o in outcomes)
+        restless = sum(outcome.verdict.steps_restless for outcome in outcomes)
+        unbalanced = sum(outcome.verdict.steps_unbalanced for outcome in outcomes)
+        unsound = restless + unbalanced
         merit = outcomes[0].verdict.objective / self._scale + SOFT_PRICE * soft_m
         log.debug(
             "objective %.3f, missed %.3f m, soft %.2f m, %d unsound steps, %d trials, moves %.2f to %.2f m",
@@ -136,6 +149,8 @@ class _Tuner:
             sparse.vstack([linear.slope for linear in linears]),
             np.where(np.concatenate([linear.hard for linear in linears]), HARD_PRICE, SOFT_PRICE),
             missed_m,
+            restless,
+            unbalanced,
             (max(missed_m - CLEAN_M, 0) + unsound, merit),
         )
 
@@ -146,18 +161,20 @@ class _Tuner:
         devices = [self._devices[curve.device] for curve in model.curves]
         least = np.repeat([device.min_m or 0.0 for device in devices], sizes)
         most = np.repeat([np.inf if device.max_m is None else device.max_m for device in devices], sizes)
-        # Each knot stays under the next of its table or, with dips, under the last.
+        # Each knot stays under the next of its table or, with dips, under the last; and none is too steep.
         knots, lasts = np.arange(len(values)), np.repeat(np.cumsum(sizes) - 1, sizes)
         over = lasts if self.gate.site.curves.allow_dips else np.minimum(knots + 1, lasts)
-        order = sparse.eye_array(len(values), format="csr")
-        order = order - order[over]
+        unit = sparse.eye_array(len(values), format="csr")
+        order = sparse.vstack([unit - unit[over], unit[np.minimum(knots + 1, lasts)] - unit])
+        rises = [np.r_[greatest_rises_m(np.array(c.table)[:, 0], self._steepest_m), 0] for c in model.curves]
+        allowed = np.concatenate([np.zeros(len(values)), *rises])
         room_to_move = np.r_[np.clip(most - values, 0, moves), np.clip(values - least, 0, moves)]
         result = linprog(
             np.r_[cost + inertia, inertia - cost, model.price],
             A_ub=sparse.block_array(
                 [[-model.slope, model.slope, -sparse.eye_array(rows)], [order, -order, None]]
             ),
-            b_ub=np.r_[model.room, np.maximum(-order @ values, 0)],
+            b_ub=np.r_[model.room, np.maximum(allowed - order @ values, 0)],
             bounds=np.column_stack([np.zeros(2 * len(values) + rows), np.r_[room_to_move, [np.inf] * rows]]),
         )
         if not result.success:
@@ -166,10 +183,11 @@ class _Tuner:
 
     def _moved(self, curves: Sequence[Curve], change: Floats) -> tuple[Curve, ...]:
         parts = np.split(_values(curves) + change, np.cumsum([len(curve.table) for curve in curves])[:-1])
-        return tuple(
-            with_values(curve, self._devices[curve.device], rising(part, self.gate.site.curves.allow_dips))
-            for curve, part in zip(curves, parts, strict=True)
-        )
+        dips, moved = self.gate.site.curves.allow_dips, []
+        for curve, part in zip(curves, parts, strict=True):
+            metres = shaped(np.array(curve.table)[:, 0], part, dips, self._steepest_m)
+            moved.append(with_values(curve, self._devices[curve.device], metres))
+        return tuple(moved)
 
 
 def _values(curves: Sequence[Curve]) -> Floats:

@@ -11,7 +11,7 @@ from flowmod.design.gate import open_gate
 from flowmod.design.limits import Criteria
 from flowmod.design.result import Candidate
 from flowmod.design.scenarios import Scenario, make_scenarios, with_margin
-from flowmod.design.tuning import tune
+from flowmod.design.tuning import mend
 from flowmod.errors import InputError, JobError
 from flowmod.export.notation import Notation
 from flowmod.export.structured_text import structured_text
@@ -51,7 +51,7 @@ def export_plan(
             # Higher is not always safe: a feed that rises more than the others draws down its own main.
             for _ in range(MENDING_ROUNDS):
                 if not tables.passed:
-                    mended = tune("export", tables.curves, gate, budget=0).curves
+                    mended = mend("export", tables.curves, gate).curves
                     tables = gate.judge("export", _rounded(site, mended, grid))[0]
     if not tables.passed:
         raise JobError(
