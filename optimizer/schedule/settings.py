@@ -99,6 +99,9 @@ class ScheduleSettings(Section):
     min_rest_minutes: int = Field(0, ge=0, le=1440, description="The shortest rest of a pump.")
     max_starts: int | None = Field(None, ge=0, description="Starts per pump and day. Default: no limit.")
     unscheduled: list[Id] = Field([], description="Pumps and valves that keep the network file's controls.")
+    rounds: int = Field(
+        10, ge=1, le=100, description="The most rounds of search. More may find a cheaper day."
+    )
     time_limit_s: float = Field(240, gt=0, description="The search starts no new round after this long.")
     reduce: bool | None = Field(
         None, description="Search with a reduced network. Default: where it has over 200 nodes."
@@ -108,11 +111,15 @@ class ScheduleSettings(Section):
         1.0, gt=0, description="Live: the PLC takes over when a tank is this far from its planned level."
     )
     tags: ScheduleTags | None = None
-    pump: list[ScheduledPump] = []
-    valve: list[ScheduledValve] = []
-    tank: list[TankLimits] = []
-    source: list[SourceLimits] = []
-    station: list[StationLimits] = []
+    pump: list[ScheduledPump] = Field(
+        [], description="Pumps with a drive, a tariff, limits or tags of their own."
+    )
+    valve: list[ScheduledValve] = Field(
+        [], description="Valves to schedule, besides those that the file switches."
+    )
+    tank: list[TankLimits] = Field([], description="Tanks with limits or tags.")
+    source: list[SourceLimits] = Field([], description="Sources with limits.")
+    station: list[StationLimits] = Field([], description="Supplies with a limit on power.")
 
     @property
     def commanded(self) -> dict[str, LinkTags]:

@@ -1,0 +1,100 @@
+"""What every program of the day has: tank balances and limits, the sources' limits, and the cost
+(Burgschweiger et al., eqs. 2, 8 and 10)."""
+
+from collections.abc import Sequence
+from itertools import pairwise
+
+import numpy as np
+
+from network.project import Floats
+from optimizer.schedule.aims import Aims
+from optimizer.schedule.linear import Linearised, Piece
+from optimizer.schedule.program import Program, Terms, dot, scaled
+
+Effect = tuple[int, Floats]  # a column, and what one of it adds to a piece's totals
+PERCENT = 100.0  # the objective's unit is a hundredth of the day's cost, which suits HiGHS's tolerances
+SLIGHT = 0.005  # metres of pressure, by a choice or by a metre of level, that are left out
+
+
+class Balance:
+    """A tank's rise is its volume above the linearised one, over its mean area."""
+
+    def __init__(self, program: Program, aims: Aims, day: Linearised) -> None:
+        self.program, self.aims, self.day = program, aims, day
+        works = aims.works
+        self.areas_m2 = works.areas_m2
+        self._stored_m = works.volumes_m3(day.level_m) / self.areas_m2
+        slices_m3 = works.volumes_m3(day.level_m + 0.05) - works.volumes_m3(day.level_m - 0.05)
+        self._m_per_rise = 0.1 / np.maximum(slices_m3 / self.areas_m2, 1e-3)
+        self.low, self.high, end = (
+            works.volumes_m3(levels) / self.areas_m2 - self._stored_m
+            for levels in (aims.low_m, aims.high_m, aims.end_m)
+        )
+        self.penalties = PERCENT * aims.per_level_m
+        low, high = self.low.copy(), self.high.copy()
+        low[-1] = np.maximum(low[-1], end[-1])
+        for k, i in day.turns:
+            low[k, i], high[k, i] = -np.inf, high[k, i] if aims.fills[i] else np.inf
+        self.rise: list[list[Terms]] = [[[] for _ in works.tanks]] + [
+            [program.elastic(*limits) for limits in zip(low[k], high[k], self.penalties, strict=True)]
+            for k in range(1, len(low))
+        ]
+
+    def close(self, effects: Sequence[Sequence[Effect]]) -> None:
+        """Add the rows, given each piece's decisions."""
+        program, count = self.program, len(self.areas_m2)
+        drawn: list[list[Terms]] = []
+        for k, piece in enumerate(self.day.pieces):
+            every = [*effects[k], *self._level_effects(k, piece)]
+            columns, matrix = np.array([c for c, _ in every]), np.array([effect for _, effect in every]).T
+            for i, area in enumerate(self.areas_m2):
+                gain = piece.totals[i] / area - self._stored_m[k + 1, i] + self._stored_m[k, i]
+                shares = np.where(np.abs(matrix[i]) > 1e-5 * area, -matrix[i] / area, 0.0)
+                program.row(
+                    [*self.rise[k + 1][i], *scaled(self.rise[k][i], -1), *dot(columns, shares)], gain, gain
+                )
+            drawn.append([dot(columns, matrix[count + source.place]) for source in self.aims.sources])
+            program.charge(dot(columns, PERCENT * matrix[-1]))
+            program.offset += PERCENT * piece.totals[-1]
+        self._limit_sources(drawn)
+
+    def lift(self, k: int, slopes: Floats) -> Terms:
+        """What the levels at the start of piece k add to a margin with these slopes."""
+        steep = np.flatnonzero(np.abs(slopes) > SLIGHT)
+        return [term for i in steep for term in scaled(self.rise[k][i], slopes[i] * self._m_per_rise[k, i])]
+
+    def levels_m(self, values: Floats) -> Floats:
+        rise = [[sum(values[c] * sign for c, sign in terms) for terms in row] for row in self.rise]
+        return self.aims.works.levels_m((self._stored_m + np.array(rise)) * self.areas_m2)
+
+    def _level_effects(self, k: int, piece: Piece) -> list[Effect]:
+        """The trapezoid rule, leaning to the end for a tank that settles within the piece."""
+        slopes = piece.rate_slopes * piece.span_s * self._m_per_rise[k : k + 2].mean(axis=0)
+        settling = np.clip(-np.diag(slopes) / self.areas_m2, 1e-3, 50)
+        late = 1 / -np.expm1(-settling) - 1 / settling
+        return [
+            (column, slopes[:, i] * (share * sign))
+            for i in range(len(late))
+            for side, share in enumerate((1 - late[i], late[i]))
+            for column, sign in self.rise[k + side][i]
+        ]
+
+    def _limit_sources(self, drawn: Sequence[Sequence[Terms]]) -> None:
+        program, unit_m3 = self.program, self.areas_m2.mean()
+        penalty = PERCENT * self.aims.per_source_m3 * unit_m3
+        for s, source in enumerate(self.aims.sources):
+            hourly = program.columns((24,), -np.inf, np.inf).tolist()
+            for hour, column in enumerate(hourly):
+                within = [k for k, piece in enumerate(self.day.pieces) if piece.start_s // 3600 == hour]
+                fixed = (
+                    sum(self.day.pieces[k].totals[len(self.areas_m2) + source.place] for k in within)
+                    / unit_m3
+                )
+                varied = [term for k in within for term in scaled(drawn[k][s], -1 / unit_m3)]
+                program.row([(column, 1.0), *varied], fixed, fixed)
+            program.limit(
+                [(c, 1.0) for c in hourly], penalty, source.least_m3 / unit_m3, source.most_m3 / unit_m3
+            )
+            if np.isfinite(change := source.change_m3 / unit_m3):
+                for before, after in pairwise(hourly):
+                    program.limit([(after, 1.0), (before, -1.0)], penalty, -change, change)

@@ -1,0 +1,73 @@
+"""The day-ahead schedule of a network with tanks, with the figures that EPANET gives for it."""
+
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from threadpoolctl import threadpool_limits
+
+from optimizer.schedule.breaches import Breach, find_breaches
+from optimizer.schedule.margins import Margins, survey_today
+from optimizer.schedule.reduced import Reduction, choose_probe
+from optimizer.schedule.replay import Replay, Run
+from optimizer.schedule.schedule import Schedule
+from optimizer.schedule.search import Search
+from optimizer.schedule.settings import ScheduleSettings
+from optimizer.schedule.works import Outset, Works, describe
+from optimizer.settings import Problem
+
+
+@dataclass(frozen=True)
+class SchedulePlan:
+    margins: Margins
+    schedule: Schedule
+    run: Run
+    breaches: list[Breach]  # with any, this is only the closest schedule found
+    today: Run
+    today_breaches: list[Breach]
+    stations: list[list[str]]  # of like pumps in parallel
+    reduction: Reduction | None
+    rounds: int
+    epanet_days: int
+    cut_short: bool  # by the time limit
+    solve_s: float
+
+    @property
+    def works(self) -> Works:
+        return self.margins.works
+
+
+def plan_schedule(
+    problem: Problem,
+    settings: ScheduleSettings,
+    outset: Outset | None = None,
+    progress: Callable[[float, float], None] | None = None,
+) -> SchedulePlan:
+    started_s = time.monotonic()
+    works = describe(problem, settings, outset or Outset())
+    margins, today = survey_today(works)
+    with threadpool_limits(1), works.open(released=True) as project, works.open(released=True) as extended:
+        replay = Replay(works, project, margins.junctions)
+        probe, reduction = choose_probe(margins, replay.other_links)
+        with probe.project:
+            search = Search(probe, extended, started_s + settings.time_limit_s)
+            schedules = search.find(settings.rounds, progress or (lambda done, total: None))
+        runs = {schedule: replay.run(schedule) for schedule in schedules}
+    breaches = {schedule: find_breaches(margins, run, schedule) for schedule, run in runs.items()}
+    kept = [schedule for schedule in schedules if not breaches[schedule]]
+    best = min(kept, key=lambda schedule: search.aims.merit(runs[schedule]), default=schedules[0])
+    stations = [station for group in search.groups for station in group.stations if len(station) > 1]
+    return SchedulePlan(
+        margins,
+        best,
+        runs[best],
+        breaches[best],
+        today,
+        find_breaches(margins, today),
+        [[works.switches[i].link for i in station] for station in stations],
+        reduction,
+        search.rounds,
+        search.days + len(runs) + 1,
+        search.cut_short,
+        time.monotonic() - started_s,
+    )

@@ -1,0 +1,67 @@
+"""Chooses the network that the search probes: a reduced one, if EPANET finds it close to the full one."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from epanet import toolkit as en
+
+from network.daytime import DAY_S
+from network.skeleton import reduce_project
+from optimizer.schedule.margins import WORST_M, Margins
+from optimizer.schedule.probe import Moment, Probe
+
+REDUCE_ABOVE_NODES = 200
+MOST_FLOW_ERROR = 0.03  # as a share of the greatest flow into or out of a tank
+
+
+@dataclass(frozen=True)
+class Reduction:
+    """Errors are the greatest at each third hour, with all links on and with every other one on."""
+
+    nodes: int
+    links: int
+    reduced_nodes: int
+    reduced_links: int
+    steps: dict[str, int]
+    head_error_m: float  # at the customers that remain
+    tank_flow_error_lps: float
+    power_error_kw: float
+    used: bool
+
+
+def choose_probe(margins: Margins, other_links: Sequence[str]) -> tuple[Probe, Reduction | None]:
+    works = margins.works
+    full = Probe(margins, works.open(released=True), other_links)
+    nodes, links, wanted = full.project.node_count, full.project.link_count, works.settings.reduce
+    if not (nodes > REDUCE_ABOVE_NODES if wanted is None else wanted):
+        return full, None
+    start_m = np.array([tank.start_m for tank in works.tanks])
+    tops = [switch.settings[-1] for switch in works.switches]
+    states = [tuple(top * (i % 2 != off) for i, top in enumerate(tops)) for off in (None, 0, 1)]
+    moments = [Moment(second, start_m, state) for state in states for second in range(0, DAY_S, 3 * 3600)]
+    readings, peak_lps = [], np.zeros(links)
+    for moment in moments:
+        readings.append(full.read(moment))
+        peak_lps = np.maximum(peak_lps, np.abs(full.project.link_values(en.FLOW)))
+
+    project = works.open(released=True)
+    kept = {*other_links, *(switch.link for switch in works.switches)}
+    skeleton = reduce_project(project, works.problem, kept, peak_lps, works.settings.short_pipe_m)
+    reduced = Probe(margins, project, other_links, skeleton)
+    remains = np.array([name not in skeleton.stand_ins for name in margins.junctions], dtype=bool)
+    errors = [np.zeros(3)]
+    for moment, exact in zip(moments, readings, strict=True):
+        if (
+            exact.pressure_m.min(initial=0.0) > -10 * WORST_M
+        ):  # else a part is cut off, and heads mean nothing
+            near = reduced.read(moment)
+            heads, flows = (near.pressure_m - exact.pressure_m)[remains], near.inflow_m3s - exact.inflow_m3s
+            differences = (heads, 1000 * flows, near.power_kw - exact.power_kw)
+            errors.append(np.array([np.abs(each).max(initial=0.0) for each in differences]))
+    head_m, flow_lps, power_kw = np.max(errors, axis=0).tolist()
+    greatest_lps = 1000 * max(np.abs(reading.inflow_m3s).max() for reading in readings)
+    used = bool(wanted or flow_lps <= MOST_FLOW_ERROR * greatest_lps)
+    sizes = (nodes, links, project.node_count, project.link_count)
+    (full if used else reduced).project.close()
+    return reduced if used else full, Reduction(*sizes, skeleton.steps, head_m, flow_lps, power_kw, used)

@@ -1,0 +1,81 @@
+"""A schedule as a value: each link's setting from each time on."""
+
+from bisect import bisect_right
+from collections.abc import Iterable
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import Self
+
+from network.daytime import DAY_S
+
+Change = tuple[int, float]  # seconds from the start of the plan, and the setting from then on
+State = tuple[float, ...]  # a setting for each scheduled link
+
+
+@dataclass(frozen=True)
+class Schedule:
+    """A line of changes for each scheduled link. Each line starts at second 0."""
+
+    lines: tuple[tuple[Change, ...], ...]
+
+    @classmethod
+    def of(cls, lines: Iterable[Iterable[Change]]) -> Self:
+        return cls(tuple(map(tidy, lines)))
+
+    def at(self, second: float) -> State:
+        return tuple(line[bisect_right(line, second, key=lambda c: c[0]) - 1][1] for line in self.lines)
+
+    @property
+    def times_s(self) -> list[int]:
+        return sorted({second for line in self.lines for second, _ in line})
+
+
+def tidy(changes: Iterable[Change]) -> tuple[Change, ...]:
+    """Drop the changes that change nothing, or that the next one overtakes."""
+    line: list[Change] = []
+    for second, setting in changes:
+        while line and line[-1][0] >= second:
+            line.pop()
+        if second < DAY_S and not (line and line[-1][1] == setting):
+            line.append((second if line else 0, setting))
+    return tuple(line)
+
+
+def spells(line: Iterable[Change]) -> list[tuple[int, int, bool]]:
+    """A link's runs and rests, as start, end and whether it is on. A change of speed ends no run."""
+    flips = tidy((second, float(setting > 0)) for second, setting in line)
+    return [(start, end, bool(on)) for (start, on), (end, _) in pairwise([*flips, (DAY_S, 0.0)])]
+
+
+def runs(line: Iterable[Change]) -> list[tuple[int, int]]:
+    return [(start, end) for start, end, on in spells(line) if on]
+
+
+def count_starts(line: Iterable[Change]) -> int:
+    """A pump that is on at the start of the plan counts as running already."""
+    return sum(start > 0 for start, _ in runs(line))
+
+
+def lengthen(line: tuple[Change, ...], run_s: int, rest_s: int) -> tuple[Change, ...]:
+    """Make every run and rest long enough: close those under half of it, and lengthen the others."""
+    while len(found := spells(line)) > 1:
+        least = [run_s if on else rest_s for _, _, on in found]
+        share, worst = min(((end - start) / least[k], k) for k, (start, end, _) in enumerate(found))
+        if share >= 0.5 and sum(least) <= DAY_S:
+            break
+        start, end, on = found[worst]
+        filling = 0.0 if on else max(setting for _, setting in line)
+        line = tidy((t, filling if start <= t < end else setting) for t, setting in line)
+    if len(found) == 1:
+        return line
+    times = [start for start, _, _ in found] + [DAY_S]
+    for k in range(1, len(found)):
+        times[k] = max(times[k], times[k - 1] + least[k - 1])
+    for k in range(len(found) - 1, 0, -1):
+        times[k] = min(times[k], times[k + 1] - least[k])
+    return tidy(
+        (times[k] if t == start else min(max(t, times[k]), times[k + 1]), setting)
+        for k, (start, end, _) in enumerate(found)
+        for t, setting in line
+        if start <= t < end
+    )

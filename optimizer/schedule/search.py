@@ -1,0 +1,149 @@
+"""The search for a day's schedule: sequential LPs for a start, then rounds of choosing a pattern of runs on
+the linear model and polishing it against EPANET."""
+
+import logging
+import time
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from network.daytime import DAY_S
+from network.project import Project
+from network.tanks import extend_tank
+from optimizer.schedule.aims import set_aims
+from optimizer.schedule.linear import Linearised, Lineariser, touched_brim
+from optimizer.schedule.margins import BELOW_M
+from optimizer.schedule.patterns import Annealer, rounded, sampled
+from optimizer.schedule.periods import Periods
+from optimizer.schedule.polish import Polish
+from optimizer.schedule.probe import Moment, Probe
+from optimizer.schedule.replay import Replay, Run
+from optimizer.schedule.schedule import Schedule
+from optimizer.schedule.stations import Pattern, find_groups, share_out
+
+log = logging.getLogger(__name__)
+
+START_LPS = 3  # as in Burgschweiger et al., section 2.2
+START_STEP = 0.6
+REACHES_MIN = (25, 15, 8, 4, 2, 2, 1)
+LAST_REACHES_MIN = (10, 6, 4, 3, 2, 1, 1, 1)
+REPEATS = 6  # further steps in one polish, while they gain
+SOLVES_PER_STATION = 150
+FEASIBLE = 0.05  # a penalty under this is within the reach of polishing
+DETOUR = 0.004  # the next round starts from the last one, if that is no further behind the best
+GAIN = 5e-4  # a round that gains less of the day's cost has found nothing new
+
+
+@dataclass(frozen=True)
+class Trial:
+    schedule: Schedule
+    run: Run
+    merit: float
+    penalty: float
+
+
+class Search:
+    """`project` is the full, released network. Its tanks are extended, so that a breach has a size."""
+
+    def __init__(self, probe: Probe, project: Project, deadline_s: float) -> None:
+        self.works, self._deadline_s = probe.works, deadline_s
+        start_m = np.array([tank.start_m for tank in self.works.tanks])
+        self._all_on = Moment(0, start_m, tuple(switch.settings[-1] for switch in self.works.switches))
+        self.aims, self.groups = set_aims(probe, self._all_on), find_groups(probe, self._all_on)
+        self._lineariser = Lineariser(probe, self.aims)
+        for tank, fills in zip(self.works.tanks, self.aims.fills, strict=True):
+            extend_tank(project, tank, BELOW_M, 0.0 if fills else BELOW_M)
+        self._replay = Replay(self.works, project, probe.margins.junctions)
+        self._turn = self.days = self.rounds = 0
+        self.cut_short = False
+
+    def find(self, most_rounds: int, progress: Callable[[float, float], None]) -> list[Schedule]:
+        """The best few schedules, the best first."""
+        trials = [self._try(Schedule.of([(0, setting)] for setting in self._all_on.state))]
+        day, pattern = self._start()
+        barren, base = 0, trials[0]
+        while self.rounds < most_rounds and barren < max(most_rounds // 2, 2):
+            progress(self.rounds, most_rounds + 1)
+            before = trials[0]
+            if self.rounds:
+                if self._is_late():
+                    break
+                day, pattern = self._around(base, 3600 if self.rounds % 4 != 3 else 1800)
+            strict = self.rounds > 0 and base.penalty > FEASIBLE
+            if schedule := self._choose(Periods(self._lineariser, self.groups, day, strict=strict), pattern):
+                trials.append(self._polish(self._try(schedule), REACHES_MIN))
+            latest = trials[-1]
+            trials = sorted(trials, key=lambda trial: trial.merit)[:3]
+            base = latest if latest.merit < trials[0].merit + DETOUR else trials[0]
+            barren = 0 if trials[0].merit < before.merit - GAIN else barren + 1
+            self.rounds += 1
+            log.info("round %d: cost %.2f, penalty %.4f", self.rounds, latest.run.cost, latest.penalty)
+        progress(most_rounds, most_rounds + 1)
+        return [trial.schedule for trial in (self._polish(trials[0], LAST_REACHES_MIN), *trials)]
+
+    def _start(self) -> tuple[Linearised, Pattern]:
+        times_s = range(0, DAY_S + 1, 3600)
+        level_m, states = np.tile(self._all_on.level_m, (len(times_s), 1)), [self._all_on.state] * 24
+        for _ in range(START_LPS):
+            day = self._lineariser.around_guess(times_s, level_m, states)
+            found_m, states, shares = Periods(self._lineariser, self.groups, day, strict=False).relax()
+            level_m = level_m + START_STEP * (found_m - level_m)
+        return self._lineariser.around_guess(times_s, level_m, states), rounded(self.groups, shares)
+
+    def _around(self, trial: Trial, period_s: int) -> tuple[Linearised, Pattern]:
+        times_s = range(0, DAY_S + 1, period_s)
+        day = self._lineariser.around_run(times_s, trial.run, trial.schedule)
+        # Where a tank was full, the run's totals hold its refusals, which the periods' LP decides anew.
+        pieces = [
+            replace(piece, totals=piece.rate * piece.span_s)
+            if touched_brim(self.aims, trial.run, piece.start_s, piece.end_s)
+            else piece
+            for piece in day.pieces
+        ]
+        return replace(day, pieces=pieces), sampled(self.groups, trial.schedule, times_s)
+
+    def _choose(self, periods: Periods, pattern: Pattern) -> Schedule | None:
+        solves = SOLVES_PER_STATION * (1 + sum(len(group.stations) for group in self.groups))
+        for pooled in (True, False):
+            annealer = Annealer(periods, self.rounds, pooled=pooled)
+            schedule = annealer.search(pattern, solves, heat=(0.3, 0.1, 0.03, 0.5)[self.rounds % 4])
+            if schedule and (shared := share_out(self.works, self.groups, schedule)):
+                return shared
+        return None
+
+    def _polish(self, trial: Trial, reaches_min: Sequence[int]) -> Trial:
+        """A step that spoils the merit is taken all the same, since the next one mends its breaches."""
+        best, waiting, repeats = trial, list(reaches_min), REPEATS
+        while waiting and not (self._is_late() and best.penalty == 0):
+            reach_min, self._turn = waiting.pop(0), self._turn + 1
+            schedule = Polish(
+                self._lineariser, self.groups, trial.schedule, trial.run, reach_min, self._turn
+            ).step()
+            if schedule == trial.schedule:
+                waiting = waiting[1:]
+                continue
+            before, trial = trial, self._try(schedule)
+            if repeats and _is_progress(before, trial):
+                waiting, repeats = [reach_min, *waiting], repeats - 1
+            best = min(best, trial, key=lambda each: each.merit)
+            trial = best if trial.merit > best.merit + 0.3 * reach_min else trial
+        return best
+
+    def _try(self, schedule: Schedule) -> Trial:
+        self.days += 1
+        run = self._replay.run(schedule)
+        penalty = self.aims.penalty(run)
+        log.debug("cost %.2f, penalty %.4f", run.cost, penalty)
+        return Trial(schedule, run, self.aims.cost(run) + penalty, penalty)
+
+    def _is_late(self) -> bool:
+        self.cut_short |= time.monotonic() > self._deadline_s
+        return self.cut_short
+
+
+def _is_progress(before: Trial, after: Trial) -> bool:
+    """Whether a step of the same reach is likely to gain again: a large breach shrank, or the cost fell."""
+    if after.penalty > 10 * FEASIBLE:
+        return after.penalty < 0.9 * before.penalty
+    return after.merit - after.penalty < before.merit - before.penalty - GAIN

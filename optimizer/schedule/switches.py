@@ -1,0 +1,96 @@
+"""The links that a schedule works, found from the network file and the site."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from epanet import toolkit as en
+
+from network.errors import NetworkError
+from network.project import Project
+from optimizer.schedule.settings import ScheduledLink, ScheduleSettings
+from optimizer.settings import Problem
+
+MAX_SWITCHES = 60
+SLOWEST_DRIVE = 0.6  # for a [[vsp]] that names no least speed
+SPEED_STEPS = 4
+
+
+@dataclass(frozen=True)
+class Switch:
+    link: str
+    pump: bool
+    settings: tuple[float, ...]  # to choose among besides 0; a drive can also do all between them
+    regulates: bool  # a valve whose settings are pressures or flows
+    min_run_s: int
+    min_rest_s: int
+    max_starts: int | None
+
+    @property
+    def drive(self) -> bool:
+        return self.pump and len(self.settings) > 1
+
+    def epanet_setting(self, setting: float) -> float:
+        """The setting as EPANET's controls take it."""
+        if self.pump or (self.regulates and setting):
+            return setting
+        return float(en.SET_OPEN if setting else en.SET_CLOSED)
+
+
+def find_switches(problem: Problem, settings: ScheduleSettings, project: Project) -> tuple[Switch, ...]:
+    """Every pump, every link that the file's controls only open and shut, and every valve that is listed.
+
+    Where the site has command tags, only those links: no other could be made to follow."""
+    ids = project.link_ids()
+    pumps = [ids[i] for i in np.flatnonzero(project.link_types() == en.PUMP)]
+    actions = list(link_actions(project))
+    switched = {link for link, _ in actions} - {link for link, sets_value in actions if sets_value}
+    valves = [*(ids[i - 1] for i in sorted(switched)), *(valve.link for valve in settings.valve)]
+    fixed = {*settings.unscheduled, *problem.network.closed}
+    fixed |= {entry.link for entry in (*problem.boundary_valve, *problem.prv)}
+    links = [link for link in dict.fromkeys(pumps + valves) if link not in fixed]
+    links = [link for link in links if link in (settings.commanded or links)]
+    if not links:
+        raise NetworkError(
+            f"{project.path.name}: no pump or switched valve is left to schedule; list one under "
+            "[[schedule.valve]], or use `flowmod optimize` for pressure control"
+        )
+    if len(links) > MAX_SWITCHES:
+        raise NetworkError(
+            f"{project.path.name}: {len(links)} pumps and valves to schedule, and the limit is "
+            f"{MAX_SWITCHES}; list some under schedule.unscheduled"
+        )
+    return tuple(_switch(problem, settings, link, pump=link in pumps) for link in links)
+
+
+def link_actions(project: Project) -> Iterator[tuple[int, bool]]:
+    """The link of each control and rule action, and whether it gives a value rather than open or shut."""
+    ph = project.ph
+    for i in range(en.getcount(ph, en.CONTROLCOUNT)):
+        _, link, setting, _, _ = en.getcontrol(ph, i + 1)
+        yield link, en.getlinktype(ph, link) > en.PUMP and abs(setting) < abs(en.SET_OPEN)
+    for rule in range(1, en.getcount(ph, en.RULECOUNT) + 1):
+        _, then_count, else_count, _ = en.getrule(ph, rule)
+        for read, count in ((en.getthenaction, then_count), (en.getelseaction, else_count)):
+            for k in range(count):
+                link, status, _ = read(ph, rule, k + 1)
+                yield link, status not in (en.R_IS_OPEN, en.R_IS_CLOSED)
+
+
+def _switch(problem: Problem, settings: ScheduleSettings, link: str, *, pump: bool) -> Switch:
+    own = next((e for e in (*settings.pump, *settings.valve) if e.link == link), ScheduledLink(link=link))
+    run_s, rest_s = settings.spells_s(link, pump=pump)
+    starts = settings.max_starts if pump and own.max_starts is None else own.max_starts
+    values = next((valve.settings for valve in settings.valve if valve.link == link), [])
+    choices = _speeds(problem, settings, link) if pump else tuple(sorted(set(values))) or (1.0,)
+    return Switch(link, pump, choices, bool(values), run_s, rest_s, starts)
+
+
+def _speeds(problem: Problem, settings: ScheduleSettings, link: str) -> tuple[float, ...]:
+    ranges = [(p.min_speed, p.max_speed) for p in settings.pump if p.link == link and p.min_speed]
+    ranges += [
+        (vsp.min_speed or min(SLOWEST_DRIVE, vsp.max_speed), vsp.max_speed)
+        for vsp in problem.vsp
+        if link in (vsp.link, *vsp.parallel)
+    ]
+    return tuple(np.unique(np.linspace(*ranges[0], SPEED_STEPS).round(6)).tolist()) if ranges else (1.0,)
