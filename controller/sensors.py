@@ -26,7 +26,7 @@ class _Trace:
     def __init__(self) -> None:
         self.value = self._before = math.nan
         self.changed_s = math.nan
-        self._repeats = self._turns = 0
+        self._repeats, self._turns = 0, 0.0
 
     def see(self, value: float, now_s: float, control: Control) -> None:
         if value == self.value:
@@ -37,6 +37,8 @@ class _Trace:
         # A ramp has no turns, and a coarse meter that dithers between two values may well come to rest.
         elif (value - self.value) * (self.value - self._before) < 0 and value != self._before:
             self._turns = min(self._turns + 1, 4 * _NOISY_TURNS)
+        else:  # noise turns at two changes in three, and rare turns must not add up to it
+            self._turns = max(self._turns - 0.25, 0)
         self._before, self.value, self.changed_s, self._repeats = self.value, value, now_s, 0
 
     def is_frozen(self, now_s: float, control: Control) -> bool:

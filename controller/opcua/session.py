@@ -155,7 +155,7 @@ def read_password(server: Server) -> str:
         raw = certificates.read_file(path)
         encoding = "utf-16" if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)) else "utf-8-sig"
         try:
-            password = raw.decode(encoding).strip("\r\n\x1a")
+            password = raw.decode(encoding).strip(" \t\r\n\x1a")
         except UnicodeDecodeError:
             raise SetupError(f"{path}: not text in UTF-8; save the password as UTF-8") from None
         if not password:

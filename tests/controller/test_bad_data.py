@@ -78,6 +78,13 @@ def test_steady_value_of_a_quiet_meter_is_frozen_only_after_frozen_s():
     assert bench.run(20).view().state == "safe"
 
 
+def test_smooth_flow_with_a_few_kinks_may_come_to_rest():
+    bench = Bench()
+    for second in range(300):
+        bench.flow(a=30 + second / 100 - second // 30 * 0.05).run(1)
+    assert bench.run(100).view().state == "live"
+
+
 def test_faults_that_take_turns_add_up():
     bench = zone()
     for _ in range(4):

@@ -74,7 +74,7 @@ def test_security_never_falls_back(secure, plc):
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
 def test_password_comes_from_a_file(secure, plc, tmp_path, encoding):
-    (tmp_path / "password.txt").write_bytes(f"{PASSWORD}\r\n".encode(encoding))
+    (tmp_path / "password.txt").write_bytes(f"{PASSWORD} \r\n".encode(encoding))
     assert not refusal(secure(LOGIN)) and plc.logins[-1][0] == "scada"
 
 
