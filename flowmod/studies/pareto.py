@@ -20,7 +20,8 @@ from flowmod.report.page import Block, Section, Table, Verdict, write_page
 from flowmod.report.units import number
 from flowmod.site import Site, write_site
 from flowmod.studies.folder import QUANTITIES, STUDY_FORMAT, require_devices, study_folder
-from optimizer.studies.pareto import Front, Pair, trace_front
+from optimizer.studies.pareto import Front, trace_front
+from optimizer.studies.solutions import Pair
 
 COLUMNS = {
     "azp": "azp_m",

@@ -25,6 +25,7 @@ from optimizer.studies.solutions import Pair, Solutions, conflict, gather_soluti
 
 NEAR_ENOUGH = 0.03  # of the spacing between normals
 MOST_REPAIRS = 20
+FOLLOWED_M = 0.1  # the most that a step's AZP in EPANET may differ from the optimiser's
 
 
 @dataclass(frozen=True)
@@ -97,9 +98,9 @@ def _point(scenario: Scenario, solutions: Solutions, normal: float, tolerance: f
     names = solutions.names
     if not solutions.conflicting:
         return _solved(scenario, names, Objective(minimize=names[normal > 0]))
-    objectives = []
+    objectives, ends = [], solutions.ends()
     for _ in range(MOST_REPAIRS):
-        values = solutions.scaled()
+        values = solutions.scaled(ends)
         share = nbi.multiplier(values, normal)
         choice, shares = nbi.best_at(values, share), np.full(values.shape[1], share)
         if abs(normal) < 1 and abs(nbi.position(values, choice) - normal) > tolerance:
@@ -112,6 +113,8 @@ def _point(scenario: Scenario, solutions: Solutions, normal: float, tolerance: f
         try:
             plan = assemble_plan(scenario, results, solutions.solve_s)
             wrong = {miss.time_s // scenario.problem.step_s for miss in misses(scenario, plan.day)}
+            errors_m = abs(plan.day.azp_m - plan.azp_m)
+            wrong |= set(np.flatnonzero(errors_m > FOLLOWED_M).tolist())
         except HydraulicsError:
             wrong = {_failing_step(scenario, results)}
         if not wrong:

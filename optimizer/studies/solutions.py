@@ -60,8 +60,8 @@ class Solutions:
             [nbi.totals(values, nbi.best_at(weighted, s)) for s in (nbi.END_SHARE, 1 - nbi.END_SHARE)]
         )
 
-    def scaled(self) -> Floats:
-        values, ends = self.values(), self.ends()
+    def scaled(self, ends: Floats) -> Floats:
+        values = self.values()
         return np.asarray((values - ends.diagonal() / values.shape[1]) / (np.ptp(ends, axis=0) + 1e-12))
 
     def weights(self, share: float) -> dict[str, float]:
@@ -124,7 +124,7 @@ def gather_solutions(
             found.rescale(found.ends())
             if not found.conflicting:
                 break
-            scaled = found.scaled()
+            scaled = found.scaled(found.ends())
             shares = _new_shares(scaled, normals, found.shares if turn else found.shares[2:])
             starts = [[found.days[i][k].point for k, i in enumerate(nbi.best_at(scaled, s))] for s in shares]
             add(shares, list(zip(map(found.weights, shares), starts, strict=True)))

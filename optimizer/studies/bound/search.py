@@ -3,7 +3,7 @@
 import heapq
 import itertools
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -33,24 +33,30 @@ def prove(
 ) -> Proof:
     """A value that no feasible state's objective is below. The search ends when that is the cutoff."""
     began = time.monotonic()
-    deadline, core = began + time_limit_s, Core(graph)
-    relaxation, order = Relaxation(core, deadline), itertools.count()
-    bound = min(_at_the_limits(graph), cutoff)
-    boxes = [(bound, next(order), Box.around(core))]
-    history, rounds, branches = [(0.0, bound)], 0, 0
-    while boxes and (not rounds or time.monotonic() < deadline):
+    relaxation = Relaxation(Core(graph), began + time_limit_s)
+    history, branches = [(0.0, min(_at_the_limits(graph), cutoff))], 0
+    for bound, branched in rounds(relaxation, history[0][1], cutoff):
+        history.append((time.monotonic() - began, bound))
+        branches += branched
+        report(history[-1][0])
+        if history[-1][0] > time_limit_s:
+            break
+    return Proof(history[-1][1], tuple(history), len(history) - 1, branches, relaxation.lp_count)
+
+
+def rounds(relaxation: Relaxation, known: float, cutoff: float) -> Iterator[tuple[float, bool]]:
+    """Work on the box with the lowest bound. Yields the bound over all boxes, and whether one was split."""
+    order = itertools.count()
+    boxes = [(known, next(order), Box.around(relaxation.core))]
+    while boxes:
         before, _, box = heapq.heappop(boxes)
-        rounds += 1
         try:
             bound, parts = _round(relaxation, box, before, cutoff)
         except Empty:
             parts = []
-        branches += len(parts) > 1
         for part in parts:
             heapq.heappush(boxes, (bound, next(order), part))
-        history.append((time.monotonic() - began, boxes[0][0] if boxes else cutoff))
-        report(history[-1][0])
-    return Proof(history[-1][1], tuple(history), rounds, branches, relaxation.lp_count)
+        yield boxes[0][0] if boxes else cutoff, len(parts) > 1
 
 
 def _at_the_limits(graph: Graph) -> float:

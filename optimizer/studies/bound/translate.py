@@ -14,13 +14,13 @@ from network.pumps import Station
 from optimizer import modes
 from optimizer.formulation import MARGIN_M, StepProblem
 from optimizer.modes import ANY, NEGATIVE, POSITIVE, ZERO, Span, Switch
-from optimizer.program import MOST_LOSS_M, Point
+from optimizer.program import MOST_LOSS_M, ROW_SLACK, Point
 from optimizer.rows import Kind, Rows
 from optimizer.studies.bound.graph import Gate, Graph, Mode
 
 LINEAR_OBJECTIVES = frozenset({"azp", "excess_pressure", "leakage", "treatment_cost"})
 MOST_FLOW_LPS = 1e5
-ROOM = 1e-4  # around the plan's own state, in metres or tenths of a m/s, for the solver's tolerance
+ROOM = 1e-3  # around the plan's own state, in metres or tenths of a m/s, for the solver's tolerance
 
 
 def step_graph(step: StepProblem, plan: Point, weights: Mapping[str, float]) -> Graph:
@@ -107,8 +107,10 @@ class _Draft:
             )
 
     def _mode(self, switch: Switch, mode: modes.Mode, side: int) -> Mode:
-        flows = (1000 * mode.flow_m3s[0], 1000 * mode.flow_m3s[1])
-        plain = Mode(flows, mode.loss_m, *((ANY, mode.head_m) if side else (mode.head_m, ANY)))
+        trickle_lps = 1.5 * ROW_SLACK[0]  # the optimiser's plans let this much through a shut valve
+        flows = (1000 * mode.flow_m3s[0] - trickle_lps, 1000 * mode.flow_m3s[1] + trickle_lps)
+        heads = (mode.head_m[0] - 2 * ROW_SLACK[2], mode.head_m[1] + 2 * ROW_SLACK[2])
+        plain = Mode(flows, mode.loss_m, *((ANY, heads) if side else (heads, ANY)))
         if not (mode.running and switch.control):
             return plain
         station = self.step.formulation.scenario.equipment.stations[switch.control.name]

@@ -1,0 +1,121 @@
+"""The bound against EPANET, which shares no code with it. No cutoff hides a bound that is wrong."""
+
+import itertools
+
+import numpy as np
+import pytest
+
+from network.hydraulics import Hydraulics
+from optimizer.formulation import Formulation
+from optimizer.result import read_result
+from optimizer.scenario import load_scenario
+from optimizer.search import solve_step
+from optimizer.studies.bound import search
+from optimizer.studies.bound.core import Core
+from optimizer.studies.bound.relaxation import Relaxation, lines_below
+from optimizer.studies.bound.translate import step_graph
+
+EPANET_M = 0.01  # how closely EPANET solves
+
+
+def prove(site, rounds=12):
+    """The bound on AZP after some rounds, the optimiser's AZP, and the pressures that the bound assumes."""
+    scenario = load_scenario(site)
+    step = Formulation(scenario).step(0)
+    result = read_result(step, solve_step(step, explore=True))
+    graph = step_graph(step, result.point, {"azp": 1})
+    bounds = [
+        bound
+        for bound, _ in itertools.islice(search.rounds(Relaxation(Core(graph), np.inf), -1e3, 1e3), rounds)
+    ]
+    floor_m = np.maximum(scenario.floor_m[0], np.minimum(scenario.minimum_m, result.pressure_m))
+    return bounds[-1], result, floor_m
+
+
+def exhaustive_azp_m(site, floor_m):
+    """The least AZP on a grid of setpoints, which is then made finer around the best."""
+    ranges = [(d.min_m or 0, d.max_m or 90) for d in site.devices]
+    best, middle, reach = np.inf, np.mean(ranges, axis=1), 45.0
+    with Hydraulics(site) as hydraulics:
+        for _ in range(4):
+            axes = [
+                np.linspace(m - reach, m + reach, 19).clip(*r) for m, r in zip(middle, ranges, strict=True)
+            ]
+            for setpoints in itertools.product(*axes):
+                hydraulics.start()
+                hydraulics.solve(dict(zip([d.name for d in site.devices], setpoints, strict=True)))
+                pressures = hydraulics.pressures_m()
+                if (
+                    hydraulics.balanced()
+                    and (pressures >= floor_m - 1e-3).all()
+                    and pressures @ hydraulics.weights < best
+                ):
+                    best, middle = pressures @ hydraulics.weights, np.array(setpoints)
+            reach /= 5
+    return best
+
+
+@pytest.mark.parametrize("seed", range(14))
+def test_bound_is_below_exhaustive_search_and_close_to_it(random_site, seed):
+    site = random_site(seed)
+    bound, result, floor_m = prove(site)
+    best = exhaustive_azp_m(site, floor_m)
+    assert np.isfinite(best)
+    assert bound <= best + EPANET_M
+    assert bound <= result.objectives["azp"] + 1e-6
+    assert bound >= min(best, result.objectives["azp"]) - 0.1
+
+
+@pytest.mark.parametrize("seed", range(100, 107))
+def test_bound_never_exceeds_the_plan_on_larger_networks(random_site, seed):
+    bound, result, _ = prove(random_site(seed, junctions=20), rounds=8)
+    assert result.objectives["azp"] - 3 < bound <= result.objectives["azp"] + 1e-6
+
+
+TWO_FEEDS = """
+[RESERVOIRS]
+high 80
+low 30
+[JUNCTIONS]
+a 0 0
+b 20 5
+c 0 5
+[PIPES]
+main high a 100 300 120
+up a b 500 200 120
+down b c 500 200 120
+spare low c 100 200 120
+"""
+
+
+def test_bound_covers_a_shut_valve_that_holds_a_reverse_head(make_site):
+    site = make_site(TWO_FEEDS, '[[prv]]\nname = "m"\nlink = "main"\n[[prv]]\nname = "s"\nlink = "spare"')
+    bound, result, _ = prove(site)
+    assert result.modes == ("active", "shut")
+    assert bound == pytest.approx(result.objectives["azp"] - 0.005, abs=0.00501)
+
+
+def test_bound_covers_a_valve_that_is_wide_open_below_its_least_setpoint(make_site):
+    site = make_site(TWO_FEEDS, 'closed = ["spare"]\n[[prv]]\nname = "m"\nlink = "main"\nmin_m = 90')
+    bound, result, _ = prove(site)
+    assert result.modes == ("open",)
+    assert bound == pytest.approx(result.objectives["azp"] - 0.005, abs=0.00501)
+
+
+def test_bound_follows_a_part_that_closed_links_cut_off(make_site):
+    island = "[JUNCTIONS]\nx 0 0\ny 0 0\n[PIPES]\nxy x y 900 100 120\n"
+    island += "ax a x 9 100 120 0 Closed\nyc y c 9 100 120 0 Closed"
+    bound, result, _ = prove(
+        make_site(TWO_FEEDS + island, 'closed = ["spare"]\n[[prv]]\nname = "m"\nlink = "main"')
+    )
+    assert bound == pytest.approx(result.objectives["azp"] - 0.05, abs=0.05)
+
+
+@pytest.mark.parametrize(("least", "most"), [(-3, 5), (-5, 0.5), (1, 2), (-2, -1), (-0.1, 9)])
+def test_lines_stay_under_a_concave_convex_loss_and_near_its_ends(least, most):
+    flows, fine = np.linspace(least, most, 97), np.linspace(least, most, 10_001)
+    losses, exact = (np.sign(q) * abs(q) ** 1.852 for q in (flows, fine))
+    slopes, heights = lines_below(flows[None], losses[None, :-1])
+    gaps = exact - (slopes * fine + heights).max(axis=0)
+    assert gaps.min() >= 0
+    assert max(gaps[0], gaps[-1]) < 0.05 * np.ptp(exact)

@@ -1,0 +1,221 @@
+import contextlib
+import csv
+import itertools
+import json
+
+import numpy as np
+import pytest
+
+from flowmod.site import load_site
+from flowmod.studies.bound import certify, make_bound
+from flowmod.studies.pareto import make_pareto
+from flowmod.studies.place import make_placement
+from optimizer.day import optimize_day
+from optimizer.diagnosis import SolveError
+from optimizer.settings import Objective
+from optimizer.studies import nbi
+
+
+def summary_of(result):
+    assert result.exit_code == 0, result.stderr
+    return json.loads(result.stdout)
+
+
+def table(folder):
+    with (folder / "pareto.csv").open() as file:
+        return list(csv.DictReader(file))
+
+
+@pytest.mark.parametrize("case", ["net25", "pescara"])
+def test_bound_closes_the_gap_of_a_step(cli, shared, tmp_path, case):
+    site = shared / "cases" / f"{case}.toml"
+    summary = summary_of(cli("bound", site, "--out", tmp_path, "--step", "11:00", "--gap", 0.05, "--json"))
+    assert 0 < summary["azp_m"] - summary["lower_bound_m"] < 0.0501
+    assert json.loads((tmp_path / "summary.json").read_text())["lower_bound_m"] == summary["lower_bound_m"]
+    assert "The search at 11:00" in (tmp_path / "report.html").read_text()
+
+
+def test_certificate_covers_the_day_of_a_town_with_a_pump(quick_town):
+    site = load_site(quick_town)
+    plan = optimize_day(site, workers=1)
+    summary, section = certify(site, plan, time_limit_s=600, workers=2)
+    assert len(summary["steps"]) == 6
+    assert summary["lower_bound_m"] == pytest.approx(plan.azp_m.mean() - 0.01)
+    assert section.blocks[0].tone == "good"
+
+
+def test_bound_out_of_time_gives_what_it_has_and_says_so(quick_town, tmp_path):
+    summary = make_bound(load_site(quick_town), tmp_path / "out", time_limit_s=1e-3, workers=1)
+    assert summary["timed_out"]
+    assert 0 < summary["lower_bound_m"] < summary["azp_m"] - 0.01
+    assert "time limit" in summary["statement"]
+
+
+@pytest.mark.parametrize("name", ["treatment_cost", "excess_pressure", "leakage"])
+def test_bound_is_on_the_sites_own_objective(random_site, tmp_path, name):
+    site = random_site(1)
+    costs = site.treatment.model_copy(update={"cost_per_m3": {"r1": 0.3, "r2": 0.1}})
+    site = site.model_copy(update={"objective": Objective(minimize=name), "treatment": costs})
+    summary = make_bound(site, tmp_path / "out", gap_m=0.1)
+    assert (summary["objective"], summary["lower_bound_m"]) == (name, None)
+    assert summary["steps"][0]["rounds"] > 1
+    assert 0 < summary["gap_percent"] < 1
+
+
+def test_front_is_even_and_the_referee_confirms_it(cli, referee, quick_town, tmp_path):
+    out = tmp_path / "front"
+    (out / "point-09").mkdir(parents=True)
+    summary = summary_of(cli("pareto", quick_town, "--out", out, "--points", 5, "--json"))
+    rows = table(out)
+    values = np.array([[float(row["azp_m"]), float(row["treatment_cost"])] for row in rows])
+    scaled = (values - values.min(axis=0)) / np.ptp(values, axis=0)
+    assert np.diff(scaled @ [1, -1]) == pytest.approx([0.5] * 4, abs=0.05)
+    assert (np.diff(values[:, 1]) < 0).all()
+    assert "a metre less pressure costs" in summary["statement"]
+    assert not (out / "point-09").exists()
+
+    plan = out / rows[2]["plan"]
+    verdict = referee(quick_town, plan)["setpoints"]
+    assert (verdict["azp_m"], verdict["steps_short"]) == (pytest.approx(values[2, 0], abs=0.01), 0)
+    again = summary_of(cli("optimize", plan / "site.toml", "--out", tmp_path / "again", "--json"))
+    assert again["azp_m"] == pytest.approx(values[2, 0], abs=0.1)
+    assert referee(quick_town, tmp_path / "again")["closed_loop"]["steps_short"] == 0
+
+
+def test_efficiency_limits_get_a_front_of_their_own(quick_town, tmp_path):
+    make_pareto(load_site(quick_town), tmp_path / "out", points=2, min_efficiency=0.5, workers=1)
+    rows = table(tmp_path / "out")
+    assert [row["efficiency_limits"] for row in rows] == ["yes", "yes", "no", "no"]
+    limits = [load_site(tmp_path / "out" / row["plan"] / "site.toml").vsp[0].min_efficiency for row in rows]
+    assert limits == [0.5, 0.5, None, None]
+
+
+@pytest.mark.parametrize(
+    ("objectives", "why"),
+    [
+        (("azp", "treatment_cost"), "no source has a cost"),
+        (("leakage", "azp"), "both fall as pressure falls"),
+    ],
+)
+def test_objectives_that_do_not_conflict_get_one_point_and_the_reason(make_site, tmp_path, objectives, why):
+    inp = "[RESERVOIRS]\nr 60\n[JUNCTIONS]\nj 0 5\n[PIPES]\np r j 100 200 120\n[EMITTERS]\nj 0.1"
+    summary = make_pareto(
+        make_site(inp, '[[prv]]\nname = "v"\nlink = "p"'), tmp_path / "out", objectives=objectives
+    )
+    assert [point["azp_m"] for point in summary["points"]] == [pytest.approx(15, abs=0.02)]
+    assert why in summary["statement"]
+
+
+def test_front_out_of_time_has_its_ends(quick_town, tmp_path):
+    summary = make_pareto(load_site(quick_town), tmp_path / "out", time_limit_s=1e-3, workers=1)
+    assert (len(summary["points"]), summary["timed_out"]) == (2, True)
+
+
+def test_normals_are_reached_where_no_multiplier_reaches_them():
+    """Each of 20 like steps has two ends and a solution above their chord, which is of no use."""
+    values = np.repeat(np.array([[0, 1], [0.7, 0.7], [1, 0]])[:, None], 20, axis=1) / 20
+    assert abs(nbi.position(values, nbi.best_at(values, nbi.multiplier(values, 0.2)))) == pytest.approx(1)
+    assert nbi.totals(values, nbi.on_normal(values, 0.2)) == pytest.approx([0.6, 0.4])
+    assert nbi.totals(20 * values[:, :1], nbi.on_normal(20 * values[:, :1], 0.0)) == pytest.approx([0.7, 0.7])
+
+
+def test_dominated_points_are_dropped():
+    assert nbi.undominated(list(np.array([[3, 1], [1, 3], [2, 3], [1, 3], [2, 2], [4, 1.5]]))) == [1, 4, 0]
+
+
+def test_three_valves_beat_the_papers_on_net25(cli, referee, shared, tmp_path):
+    site = shared / "cases" / "net25.toml"
+    summary = summary_of(cli("place", site, "--valves", 3, "--out", tmp_path / "placed", "--json"))
+    assert [gain["valves"] for gain in summary["gains"]] == [0, 1, 2, 3]
+    assert all(gain["gain"] > 0 for gain in summary["gains"][1:])
+    assert not summary["proven"]
+    placed = tmp_path / "placed" / "site.toml"
+    summary_of(cli("optimize", placed, "--out", tmp_path / "plan", "--setpoints-only", "--json"))
+    verdict = referee(placed, tmp_path / "plan")["setpoints"]
+    assert verdict["azp_m"] == pytest.approx(summary["azp_m"], abs=0.01)
+    assert (verdict["azp_m"] <= 32.53, verdict["steps_short"]) == (True, 0)
+
+
+RING = """
+[RESERVOIRS]
+west 80
+east 80
+[JUNCTIONS]
+a 0 5
+b 10 5
+c 5 5
+d 0 5
+[PIPES]
+w west a 100 300 120
+e east c 100 300 120
+ab a b 900 200 120
+cb c b 900 200 120
+da d a 900 200 120
+dc d c 900 200 120
+"""
+
+
+def test_two_valves_are_the_best_of_all_pairs_that_optimize_is_given(make_site, tmp_path):
+    summary = make_placement(make_site(RING), tmp_path / "out", valves=2, forbid=["w"], workers=1)
+    ways = [("e", "c"), *((link, end) for link in ("ab", "cb", "da", "dc") for end in link)]
+    azps = []
+    for pair in itertools.combinations(ways, 2):
+        if all(one != other for one, other in zip(*pair, strict=True)):
+            prvs = "".join(f'[[prv]]\nname = "{k}"\nlink = "{k}"\noutlet = "{end}"\n' for k, end in pair)
+            if {link for link, _ in pair} in ({"ab", "cb"}, {"da", "dc"}) and not {end for _, end in pair} & {
+                "b",
+                "d",
+            }:
+                continue  # both point away from a customer
+            with contextlib.suppress(SolveError):
+                azps.append(optimize_day(make_site(RING, prvs), workers=1).azp_m[0])
+    assert summary["proven"]
+    assert summary["azp_m"] == pytest.approx(min(azps), abs=0.02)
+
+
+def test_search_finds_valves_that_are_of_use_only_together(make_site, tmp_path, monkeypatch):
+    monkeypatch.setattr("optimizer.studies.place.search.FEW_SOLVES", 0)
+    summary = make_placement(make_site(RING), tmp_path / "out", valves=2, workers=1)
+    assert ({valve["link"] for valve in summary["valves"]}, summary["proven"]) == ({"w", "e"}, False)
+
+
+def test_kept_valves_stay_and_new_ones_go_on_allowed_pipes(cli, make_site, tmp_path):
+    site = make_site(RING, '[[prv]]\nname = "old"\nlink = "w"\nmin_m = 30')
+    (tmp_path / "pipes.txt").write_text('"e"\r\ncb\r\n', encoding="utf-16")
+    options = ("--valves", 2, "--keep", "--allow", f"@{tmp_path / 'pipes.txt'}", "--step", "0:00", "--json")
+    summary_of(cli("place", site.path, "--out", tmp_path / "out", *options))
+    placed = load_site(tmp_path / "out" / "site.toml")
+    assert [(prv.name, prv.link, prv.min_m) for prv in placed.prv] == [("old", "w", 30), ("prv-e", "e", None)]
+
+
+def test_placement_out_of_time_still_gives_a_site(make_site, tmp_path):
+    summary = make_placement(make_site(RING), tmp_path / "out", valves=2, time_limit_s=1e-3, workers=1)
+    assert (len(summary["valves"]), summary["timed_out"], summary["proven"]) == (2, True, False)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (("bound", "--step", "11:20"), "write 11:00"),
+        (("bound", "--step", "24:00"), "write 23:00"),
+        (("bound", "--step", "noon"), "write HH:MM"),
+        (("bound", "--time-limit", "nan"), "not a finite number"),
+        (("pareto", "--objectives", "azp", "azp"), "two different"),
+        (("pareto", "--min-efficiency", 0.9), "reaches 0.72 at best"),
+        (("place", "--valves", 2, "--keep"), "ask for 4 or more"),
+        (("place", "--valves", 1, "--forbid", "brige"), 'did you mean "bridge"'),
+        (("place", "--valves", 2, "--allow", "north-prv"), "take only 1"),
+        (("place", "--valves", 1, "--allow", "@absent.txt"), "absent.txt"),
+    ],
+)
+def test_wrong_options_are_explained_and_nothing_is_written(cli, town, tmp_path, arguments, message):
+    result = cli(arguments[0], town, "--out", tmp_path / "out", *arguments[1:])
+    assert (result.exit_code, (tmp_path / "out").exists()) == (2, False)
+    assert message in result.stderr
+
+
+def test_a_study_overwrites_neither_a_plan_nor_its_own_site(cli, town, tmp_path):
+    site = town.rename(tmp_path / "site.toml")
+    assert "overwrite this site" in cli("place", site, "--valves", 1, "--out", tmp_path).stderr
+    (tmp_path / "setpoints.csv").write_text("")
+    assert "holds a plan" in cli("bound", site, "--out", tmp_path).stderr
