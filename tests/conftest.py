@@ -43,8 +43,11 @@ def cli():
 
 @pytest.fixture
 def town(tmp_path):
-    for name in ("town.toml", "town.inp"):
-        shutil.copy(ROOT / "flowmod" / "example" / name, tmp_path)
+    """A copy of the example site without its margin, so that floors bind and a test may add [curves]."""
+    example = ROOT / "flowmod" / "example"
+    shutil.copy(example / "town.inp", tmp_path)
+    site = (example / "town.toml").read_text()
+    (tmp_path / "town.toml").write_text(site.replace("[curves]\nmargin_m = 2.5\n", ""))
     return tmp_path / "town.toml"
 
 
