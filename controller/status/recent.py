@@ -4,13 +4,16 @@ import math
 import sqlite3
 
 from controller.history import HistoryError, reading
+from controller.settings import Control
 from controller.status.present import FORMAT, Json, plan_summary, rounded
 from controller.status.savings import shadow_savings
 from controller.status.sources import Sources
 
 DAY_S = 86400
 MOST_POINTS = 5000  # over all series, so that a large site's answer stays small
+MOST_STEPS = 288
 MOST_ENTRIES = 40
+SPANS_S = (900, 7200, 21600)
 
 _COLUMNS = ("flow_lps", "pressure_m", "setpoint_m", "command_m")
 _MEANS = f"""
@@ -22,14 +25,15 @@ FROM readings WHERE time_s >= :start AND time_s <= :end GROUP BY 1, 2
 def recent(sources: Sources) -> Json:
     layout, end_s = sources.layout, sources.snapshot().unix_s
     names = [*(d.name for d in layout.devices), *layout.meters, *(logger.name for logger in layout.loggers)]
-    step_s = 300 * math.ceil(max(len(names) * DAY_S / MOST_POINTS, layout.control.history_s, 300) / 300)
-    start_s = (end_s - DAY_S) // step_s * step_s + step_s
-    answer: Json = {"format": FORMAT, "start_s": start_s, "step_s": step_s, "end_s": end_s}
+    answer: Json = {"format": FORMAT, "end_s": end_s}
     try:
         with reading(sources.history) as database:
+            start_s, step_s = _window(database, end_s, len(names), layout.control)
             summary = plan_summary(sources.plan().folder)
             return answer | {
                 "problem": None,
+                "start_s": start_s,
+                "step_s": step_s,
                 "series": _series(database, names, start_s, step_s, end_s),
                 "log": _log(database, end_s - DAY_S, end_s),
                 "shadow": shadow_savings(database, end_s - DAY_S, end_s, layout.control, summary),
@@ -37,6 +41,15 @@ def recent(sources: Sources) -> Json:
     except HistoryError:
         problem = "The history cannot be read." if sources.history.exists() else "There is no history yet."
         return answer | {"problem": problem, "series": [], "log": [], "shadow": None}
+
+
+def _window(database: sqlite3.Connection, end_s: float, series: int, control: Control) -> tuple[float, int]:
+    """The start and the step of the series. A history that is younger than a day is shown more closely."""
+    (first_s,) = database.execute("SELECT min(time_s) FROM readings").fetchone()
+    span_s = next((span for span in SPANS_S if end_s - (first_s or end_s) <= span), DAY_S)
+    steps = min(MOST_STEPS, MOST_POINTS / max(series, 1))
+    step_s = math.ceil(max(span_s / steps, 1.5 * control.history_s, 1.5 * control.period_s))
+    return (end_s - span_s) // step_s * step_s + step_s, step_s
 
 
 def _series(
@@ -56,7 +69,7 @@ def _log(database: sqlite3.Connection, start_s: float, end_s: float) -> list[Jso
     """Changes of state and plan, and alarms that have cleared, newest first."""
     rows = database.execute(
         """
-        SELECT time_s, kind, subject, value || ': ' || reason, NULL FROM events
+        SELECT time_s, kind, subject, value || ' (' || reason || ')', NULL FROM events
         WHERE time_s BETWEEN :start AND :end AND kind != 'curve'
         UNION ALL
         SELECT raised_s, kind, subject, message, cleared_s FROM alarms WHERE cleared_s BETWEEN :start AND :end

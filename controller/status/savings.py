@@ -11,6 +11,7 @@ from controller.status.present import Json, rounded
 
 SCALED = ("azp_m", "leakage_percent", "leakage_m3_per_day", "energy_kwh_per_day")
 LEAST_PLANNED_DROP_M = 0.2
+LEAST_HOURS = 1.0  # the proposals begin at the actual setpoints, and must first ramp down
 MOST_SCALE = 2.0  # further from the plan than this, the plan says little about the day
 
 # An open valve's outlet is below its setpoint. A shut one's is above it, but is not the valve's doing.
@@ -40,14 +41,16 @@ def shadow_savings(
         return None
     names, slots, actual_m, proposed_m, flows_lps, products = zip(*rows, strict=True)
     drop_m = sum(products) / sum(flows_lps) if sum(flows_lps) > 0 else None
+    hours = min(max(slots) * slot_s, end_s - start_s) / 3600
+    planned = summary.get("savings") if hours >= LEAST_HOURS else None
     return {
-        "hours": round(min(max(slots) * slot_s, end_s - start_s) / 3600, 2),
+        "hours": round(hours, 2),
         "outlet_drop_m": rounded(drop_m),
         "devices": [
             {"name": name, "actual_m": rounded(actual), "proposed_m": rounded(proposed)}
             for name, actual, proposed in zip(names, actual_m, proposed_m, strict=True)
         ],
-        "estimated": _estimated(drop_m, set(names), summary.get("savings")),
+        "estimated": _estimated(drop_m, set(names), planned),
     }
 
 

@@ -76,7 +76,8 @@ def chart(
         paint(ax)
         if not fit_labels:
             below_in = 0.48 if ax.get_xlabel() else 0.28
-            left_in = 0.62 if ax.get_ylabel() else 0.46
+            letters = max((len(label.get_text()) for label in ax.get_yticklabels()), default=0)
+            left_in = min(0.14 + 0.08 * max(letters, 4) + (0.2 if ax.get_ylabel() else 0), width_in / 2)
             figure.subplots_adjust(left_in / width_in, below_in / height_in, 1 - 0.24 / width_in, 0.97)
         text = io.StringIO()
         figure.savefig(text, format="svg", transparent=True)

@@ -91,7 +91,7 @@ class Comparison:
 
     @cached_property
     def critical(self) -> list[int]:
-        """The junctions that keep pressure from going lower: the tightest for each device, then by step.
+        """The junctions that keep pressure from going lower: the tightest first, without its neighbours.
 
         Junctions that no device moves are at their floor only because they are as low today.
         """
@@ -100,8 +100,9 @@ class Comparison:
         margin_m = self.margin_m[:, candidates]
         change_m = (self.planned.pressure_m - self.today.pressure_m)[:, candidates]
         least_m, found = margin_m.min(axis=0), list[int]()
+        within_m = CRITICAL_WITHIN_M + (self.site.curves.margin_m if self.design else 0)
         for k in np.argsort(least_m, kind="stable"):
-            if found and (least_m[k] > CRITICAL_WITHIN_M or len(found) == MOST_CRITICAL):
+            if found and (least_m[k] > within_m or len(found) == MOST_CRITICAL):
                 break
             if not any(_is_shadowed(k, other, margin_m, change_m) for other in found):
                 found.append(int(k))

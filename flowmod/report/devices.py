@@ -66,7 +66,8 @@ def _curve_blocks(facts: Comparison, units: Units) -> Iterator[Block]:
     yield (
         "The controller reads a flow and sets the pressure that the curve gives. Each point is the best "
         "setpoint of one step at one level of demand. The model with the lowest AICc gives a curve its first "
-        "shape; what is drawn is the curve as released, after any lifting and tuning in closed loop."
+        "shape; what is drawn is the curve as released, after any lifting and tuning in closed loop. It may "
+        "pass under points where another device makes up for it."
     )
     for curve, points in list(zip(design.curves, design.points, strict=True))[:MOST_CURVES]:
         yield _curve_chart(curve, points, facts, units)

@@ -55,8 +55,10 @@ def day_section(facts: Comparison, units: Units) -> Section:
     def minimum(ax: Axes) -> None:
         least = facts.site.limits.min_pressure_m * pressure.factor
         ax.axhline(least, color=LIMIT, linewidth=1, linestyle="--", label="Minimum", zorder=1.9)
-        ax.axhspan(low := ax.get_ylim()[0], least, color=LIMIT, alpha=0.06, linewidth=0)
-        ax.set_ylim(bottom=low)
+        low, high = ax.get_ylim()
+        low = min(low, least - 0.2 * (high - low))
+        ax.axhspan(low, least, color=LIMIT, alpha=0.08, linewidth=0)
+        ax.set_ylim(low, high)
 
     blocks = [
         both("Average zone pressure", pressure, lambda day: day.azp_m, optimum),
@@ -114,7 +116,7 @@ def limits_section(facts: Comparison, units: Units) -> Section:
             ]
             for i in below
         ]
-        header = ["Node", *map(pressure.label, ("Lowest today", "Lowest planned", "Minimum")), "In the way"]
+        header = ["Node", *map(pressure.label, ("Lowest today", "Lowest planned", "Minimum")), "Why"]
         blocks.append(_first_rows(header, rows, "Customers below the minimum"))
     others = sorted(
         (s for s in facts.optimum.shortfalls if s.limit != "min_pressure_m"), key=lambda s: (s.limit, s.place)
@@ -132,9 +134,7 @@ def limits_section(facts: Comparison, units: Units) -> Section:
             ]
             for s in sorted(worst, key=lambda s: -s.amount)
         ]
-        blocks.append(
-            _first_rows(["Place", "Limit", "Missed by", "Worst at", "In the way"], rows, "Other limits")
-        )
+        blocks.append(_first_rows(["Place", "Limit", "Missed by", "Worst at", "Why"], rows, "Other limits"))
     if facts.design and (cautions := facts.design.chosen.cautions):
         blocks.append(_first_rows(["In closed loop"], [[units.reword(caution)] for caution in cautions], ""))
     return Section("Limits not met", blocks)

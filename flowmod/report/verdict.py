@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 
+from flowmod.design.result import Robustness
 from flowmod.report.comparison import Comparison
 from flowmod.report.page import KeyFigure, Tone, Verdict, compared, counted
 from flowmod.report.units import MISSING, Unit, Units, number
@@ -9,8 +10,9 @@ from optimizer.floors import SHORT_M
 
 COSTS = {"energy_cost": "Energy", "treatment_cost": "Treatment"}
 ROBUST_SHARE = 0.9
+FELT_M = 0.5  # a model is not calibrated closer than this
 NOTABLE_M = 0.05
-NOTABLE_LEVEL_M = 0.1
+NOTABLE_LEVEL_M = 0.15
 
 
 def verdict(facts: Comparison, units: Units) -> Verdict:
@@ -26,7 +28,7 @@ def verdict(facts: Comparison, units: Units) -> Verdict:
     else:
         promise = f"and every customer keeps at least {units.pressure.text(facts.site.limits.min_pressure_m)}"
     return Verdict(
-        tone, f"{_gain(facts, units)}, {promise}.", [*_gate(facts), *warnings, *_price(facts, units)]
+        tone, f"{_gain(facts, units)}, {promise}.", [*_gate(facts, units), *warnings, *_price(facts, units)]
     )
 
 
@@ -55,7 +57,7 @@ def _gain(facts: Comparison, units: Units) -> str:
     return pressure[0].upper() + pressure[1:]
 
 
-def _gate(facts: Comparison) -> Iterator[str]:
+def _gate(facts: Comparison, units: Units) -> Iterator[str]:
     if not (design := facts.design):
         yield "These are setpoints for the model's day only. No curves were made, so the gate has not run."
         return
@@ -68,8 +70,16 @@ def _gate(facts: Comparison) -> Iterator[str]:
     if (kept := design.gain_kept) is not None:
         share = "over 99%" if kept > 0.99 else f"{kept:.0%}"
         yield f"With flow meters alone, they keep {share} of what perfect setpoints would gain."
-    if (tried := design.robustness) and tried.share_held >= ROBUST_SHARE:
-        yield f"Of {tried.days} random days with uneven demand, {tried.share_held:.0%} held every floor."
+    if (tried := design.robustness) and not _is_fragile(tried):
+        worst = f"; the worst fell {units.pressure.text(tried.worst_shortfall_m)} short"
+        yield (
+            f"Of {tried.days} random days with uneven demand, {tried.share_held:.0%} held every floor"
+            f"{worst if tried.share_held < 1 else ''}."
+        )
+
+
+def _is_fragile(tried: Robustness) -> bool:
+    return tried.share_held < ROBUST_SHARE and tried.worst_shortfall_m > FELT_M
 
 
 def _warnings(facts: Comparison, units: Units) -> Iterator[str]:
@@ -81,7 +91,7 @@ def _warnings(facts: Comparison, units: Units) -> Iterator[str]:
         yield f"The plan cannot meet {' or '.join(missed)} everywhere; see “Limits not met”."
     elif facts.design and facts.design.chosen.cautions:
         yield "On some test days the curves miss a soft limit; see “Limits not met”."
-    if facts.design and (tried := facts.design.robustness) and tried.share_held < ROBUST_SHARE:
+    if facts.design and (tried := facts.design.robustness) and _is_fragile(tried):
         yield (
             f"There is little room for uneven demand: {tried.share_held:.0%} of {tried.days} random days "
             f"held every floor, and the worst fell {units.pressure.text(tried.worst_shortfall_m)} short. "
@@ -113,6 +123,10 @@ def _price(facts: Comparison, units: Units) -> Iterator[str]:
             f": on average {pump} lifts {flow.text(more_lps)} by {head.text(more_m)}, "
             f"against {flow.text(lps)} by {head.text(m)} today"
         )
+    elif facts.planned.pump_kw:
+        before, after = facts.today.pump_kw, facts.planned.pump_kw
+        pump = max(after, key=lambda link: after[link].sum() - before[link].sum())
+        cause = f", most of all at {pump}, which the plan does not control"
     yield f"Pump energy rises by {planned_kwh / today_kwh - 1:.0%}{cause}."
 
 

@@ -64,7 +64,7 @@ def test_customers_who_cannot_be_lifted_are_named(town, tmp_path, text_of):
     text, day = text_of(tmp_path / "report.html"), plan.setpoints.day
     worst = day.junction_ids[np.where(day.customers, day.pressure_m.min(axis=0), np.inf).argmin()]
     assert "every customer keeps" not in text and "the gate has not run" in text
-    assert f"In the way {worst} " in text.partition("Customers below the minimum")[2]
+    assert f"Why {worst} " in text.partition("Customers below the minimum")[2]
 
 
 def test_estimate_of_leakage_agrees_with_epanets_for_small_even_leaks(town):

@@ -90,6 +90,15 @@ def test_history_holds_the_last_day_with_gaps_where_data_was_bad(serve):
     assert history["shadow"] is None
 
 
+def test_young_history_is_shown_closely_and_gives_no_estimate_yet(serve):
+    rig = serve("shadow")
+    write_savings(rig)
+    rig.run(hours=0.5)
+    history = rig.json("history.json")
+    assert history["end_s"] - history["start_s"] == pytest.approx(7200, abs=history["step_s"])
+    assert history["shadow"]["estimated"] is None
+
+
 def test_shadow_mode_measures_the_drop_and_scales_the_plans_savings(serve):
     rig = serve("shadow")
     write_savings(rig)
@@ -113,7 +122,7 @@ def test_time_with_bad_meters_saves_nothing(serve):
 def test_no_saving_is_estimated_from_a_plan_that_does_not_bear_on_the_day(serve, change):
     rig = serve("shadow")
     write_savings(rig, **change)
-    rig.run(hours=1)
+    rig.run(hours=2)
     shadow = rig.json("history.json")["shadow"]
     assert shadow["outlet_drop_m"] > 5 and shadow["estimated"] is None
 

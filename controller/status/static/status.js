@@ -2,7 +2,7 @@
 
 import { el, plot } from "./plot.js";
 
-const STATUS_MS = 2000, HISTORY_MS = 10000, PATIENCE_MS = 8000, MOST_OPEN_CARDS = 12, PHONE_PX = 600;
+const STATUS_MS = 2000, HISTORY_MS = 10000, PATIENCE_MS = 8000, MOST_OPEN_CARDS = 12, PHONE_PX = 600, RAMPING_M = 0.3;
 const US = new URLSearchParams(location.search).get("units") === "us";
 const PRESSURE = US ? { symbol: "psi", factor: 1.422334, digits: 1 } : { symbol: "m", factor: 1, digits: 1 };
 const FLOW = US ? { symbol: "gpm", factor: 15.850323, digits: 0 } : { symbol: "L/s", factor: 1, digits: 1 };
@@ -105,7 +105,7 @@ function shadow() {
     table(["Device", "Actual", "Proposed", "Lower by"], rows),
     el("p.note", `Means over ${span(saved.hours * 3600)} in shadow. `, saved.estimated
       ? "Estimates are the plan's savings, scaled by how the measured drop compares with the planned one."
-      : "Leakage and energy are estimated only with all devices in shadow, a plan that states its savings, and a day that resembles the plan's."),
+      : "Leakage and energy are estimated after an hour, given all devices in shadow, a plan that states its savings, and a day that resembles the plan's."),
   ];
 }
 
@@ -113,14 +113,16 @@ function dayPlot(title, name, unit, columns) {
   const series = history?.series.find((one) => one.name === name);
   if (!series) return plot(title, []);
   const { start_s: start, step_s: step, end_s: end } = history;
-  const ticks = [];
-  for (let t = Math.ceil(start / 900) * 900; t <= end; t += 900) {
-    if (/^(00|06|12|18):00/.test(time(t, {}))) ticks.push([t, time(t, {})]);
+  const reach = end - start + step; // 15 minutes, 2, 6 or 24 hours
+  const round = reach < 3600 ? /:.[05]/ : reach < 10800 ? /:[03]0/ : reach < 43200 ? /[02468]:00/ : /(00|06|12|18):00/;
+  const ticks = [], stride = reach < 3600 ? 300 : 900;
+  for (let t = Math.ceil(start / stride) * stride; t <= end; t += stride) {
+    if (round.test(time(t, {}))) ticks.push([t, time(t, {})]);
   }
   const lines = columns.map(([column, label, style]) => ({
     label, style, points: series[column].map((value, k) => [Math.min(start + (k + 0.5) * step, end), scaled(value, unit)]),
   }));
-  return plot(`${title} (${unit.symbol})`, lines, { low: start, high: end, ticks });
+  return plot(`${title} (${unit.symbol}), last ${span(reach - step / 2)}`, lines, { low: start, high: end, ticks });
 }
 
 function curvePlot(device) {
@@ -133,7 +135,10 @@ function curvePlot(device) {
     { label: "Outlet", style: "actual", dot: true, points: [point(flow, device.pressure_m)] },
     { label: device.state === "shadow" ? "Proposed" : "Setpoint", style: "now", dot: true, points: [point(flow, device.command_m ?? device.setpoint_m)] },
   ]);
-  figure.append(el("p.note", `Reads the flow of ${input.join(" + ")}.`));
+  const ramping = device.target_m != null && device.command_m != null && Math.abs(device.target_m - device.command_m) > RAMPING_M;
+  figure.append(el("p.note", `Reads the flow of ${input.join(" + ")}.`,
+    ramping && ` Ramping to ${amount(device.target_m, PRESSURE)}.`,
+    device.boost_m > 0 && ` A logger adds ${amount(device.boost_m, PRESSURE)}.`));
   return figure;
 }
 
@@ -158,11 +163,11 @@ function card(device) {
   const metered = history?.series.find((one) => one.name === name)?.pressure_m.some((value) => value != null);
   const charts = open && el("div.charts",
     curvePlot(device),
-    dayPlot("Pressure, last 24 h", name, PRESSURE, [
+    dayPlot("Pressure", name, PRESSURE, [
       metered ? ["pressure_m", "Outlet", "actual"] : ["setpoint_m", "In the PLC", "actual"],
       ["command_m", state === "shadow" ? "Proposed" : "Written", "command"],
     ]),
-    dayPlot("Flow, last 24 h", name, FLOW, [["flow_lps", "", "flow"]]),
+    dayPlot("Flow", name, FLOW, [["flow_lps", "", "flow"]]),
   );
   return Object.assign(el("details.device", summary, charts), { open });
 }
@@ -170,8 +175,8 @@ function card(device) {
 function others() {
   const { meters, loggers, scheduled } = status;
   const charts = [
-    ...meters.map((m) => dayPlot(`${m.name}: now ${number(m.flow_lps, FLOW)}`, m.name, FLOW, [["flow_lps", "", "flow"]])),
-    ...loggers.map((l) => dayPlot(`${l.name}: now ${number(l.pressure_m, PRESSURE)}, minimum ${number(l.min_m, PRESSURE)}`, l.name, PRESSURE, [["pressure_m", "", "command"]])),
+    ...meters.map((m) => dayPlot(m.name, m.name, FLOW, [["flow_lps", `Now ${amount(m.flow_lps, FLOW)}`, "flow"]])),
+    ...loggers.map((l) => dayPlot(l.name, l.name, PRESSURE, [["pressure_m", `Now ${amount(l.pressure_m, PRESSURE)}; minimum ${amount(l.min_m, PRESSURE)}`, "command"]])),
   ];
   return [
     scheduled.length && [el("h2", "Pump schedule"), table(["Link", "Tag", "Asked for now"], scheduled.map((s) => [s.name, s.tag, String(s.value ?? "–")]))],
@@ -183,7 +188,7 @@ function log() {
   if (!history) return [];
   const entry = (e) => el("li",
     el("span.note", time(e.time_s)),
-    el("span", e.cleared_s == null ? el("strong", e.subject || words(e.kind)) : [badge("alarm", "warn"), " ", el("strong", words(e.kind), e.subject && ` at ${e.subject}`)],
+    el("span", e.cleared_s == null ? el("strong", e.subject ? `${e.subject}:` : words(e.kind)) : [badge("alarm", "warn"), " ", el("strong", words(e.kind), e.subject && ` at ${e.subject}`)],
       ` ${e.text}`, e.cleared_s != null && el("span.note", ` (cleared after ${span(e.cleared_s - e.time_s)})`)),
   );
   return [el("h2", "Events of the last 24 hours"), history.log.length ? el("ul.log", history.log.map(entry)) : el("p.note", history.problem ?? "None.")];
