@@ -149,7 +149,11 @@ def read_curves(path: Path) -> tuple[Curve, ...]:
 
 def parse_curves(content: object) -> tuple[Curve, ...]:
     """The curves in the content of a curves.json."""
-    if not isinstance(content, dict) or type(content.get("format")) is not int or content["format"] < 1:
+    if (
+        not isinstance(content, dict)
+        or type(content.get("format")) not in (int, float)
+        or content["format"] < 1
+    ):
         raise CurveError('no "format" number, so this is not a file of curves; flowmod optimize writes one')
     if content["format"] > FORMAT:
         raise CurveError(

@@ -43,6 +43,8 @@ class Gate:
         run: Callable[[Iterable[_Task]], Iterator[Outcome]],
     ) -> None:
         self.site, self._run, self.work = criteria.site, run, 0.0
+        self._curves: tuple[Curve, ...] = ()
+        self._outcomes: dict[Trial, Outcome] = {}  # of those curves
         main = [scenario for scenario in scenarios if not scenario.between]
         self.main_trials: list[Trial] = [(scenario, "carried") for scenario in main]
         self._stages: list[list[Trial]] = [
@@ -54,9 +56,13 @@ class Gate:
         self, curves: Sequence[Curve], trials: Sequence[Trial], moves_m: Floats | None = None
     ) -> list[Outcome]:
         """With moves_m, each is also linearised for moves of the knots up to that size."""
-        outcomes = list(self._run([(curves, trial, moves_m) for trial in trials]))
-        self.work += sum(outcome.work for outcome in outcomes)
-        return outcomes
+        if tuple(curves) != self._curves:
+            self._curves, self._outcomes = tuple(curves), {}
+        new = [trial for trial in trials if moves_m is not None or trial not in self._outcomes]
+        for outcome in self._run([(curves, trial, moves_m) for trial in new]):
+            self._outcomes[outcome.trial] = outcome
+            self.work += outcome.work
+        return [self._outcomes[trial] for trial in trials]
 
     def judge(self, name: str, curves: Sequence[Curve], *, screen: int = 0) -> tuple[Candidate, list[Trial]]:
         """The verdicts, and the trials that failed. A stage that fails is the last.
@@ -65,7 +71,7 @@ class Gate:
         """
         outcomes: dict[Trial, Outcome] = {}
         for stage in (self.main_trials[:screen], *self._stages):
-            outcomes |= {o.trial: o for o in self.attempt(curves, [t for t in stage if t not in outcomes])}
+            outcomes |= {o.trial: o for o in self.attempt(curves, stage)}
             if failed := [trial for trial, outcome in outcomes.items() if not outcome.verdict.passed]:
                 break
         verdicts: dict[Scenario, Verdict] = {}

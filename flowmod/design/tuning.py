@@ -16,6 +16,7 @@ from scipy.optimize import linprog
 from curves.curve import Curve
 from flowmod.design.fitting import STEEPEST_M, greatest_rises_m, shaped, with_values
 from flowmod.design.gate import Gate, Trial
+from flowmod.design.linear import Linear
 from flowmod.design.result import Candidate
 from network.project import Floats
 
@@ -78,6 +79,7 @@ class _Tuner:
     def __init__(self, gate: Gate) -> None:
         self.gate, self.trials = gate, list[Trial](gate.main_trials)
         self._devices = {device.name: device for device in gate.site.devices}
+        self._linears: dict[Trial, tuple[Linear, Floats]] = {}  # each with the values that it was made at
         self._steepest_m = STEEPEST_M
         self._scale = 0.0  # what the objective gains when every setpoint moves a metre its way
 
@@ -85,7 +87,7 @@ class _Tuner:
         moves, last = np.full(len(_values(curves)), FIRST_MOVE_M), np.zeros(len(_values(curves)))
         began, models = self.gate.work, []
         for done in range(1, ROUNDS + 1):
-            models.append(model := self._model(curves, moves))
+            models.append(model := self._model(curves, moves, self.trials))
             spent = min(max(done / ROUNDS, (self.gate.work - began) / BUDGET), done / FEWEST_ROUNDS)
             report(spent)
             change = self._best_change(model, model.cost, INERTIA, moves)
@@ -103,23 +105,33 @@ class _Tuner:
         """The nearest curves that hold the limits, unless `best` is better."""
         moves = np.full(len(_values(curves)), FIRST_MOVE_M)
         for _ in range(MENDING_ROUNDS):
-            model = self._model(curves, moves)
+            # Only the trials that miss something are probed again; the others' last models still serve.
+            outcomes = self.gate.attempt(curves, self.trials)
+            stale = [o.trial for o in outcomes if o.missed_m > CLEAN_M or o.trial not in self._linears]
+            model = self._model(curves, moves, stale)
             best = model if best is None or model.rank < best.rank else best
+            if not model.rank[0]:
+                break
             change = self._best_change(model, model.cost, abs(model.cost) + SAG, moves)
             if model.restless:
                 self._steepest_m /= 2
             elif model.unbalanced:  # EPANET stalls where valves balance exactly, so part them a little
                 sizes = [len(curve.table) for curve in curves]
                 change += np.repeat(PARTING_M * (1 + np.arange(len(curves)) % 3), sizes)
-            elif model.missed_m <= CLEAN_M or not change.any():
+            elif not change.any():
                 break
             curves, moves = self._moved(curves, change), np.maximum(moves, 2 * abs(change))
         assert best
         return best.curves
 
-    def _model(self, curves: tuple[Curve, ...], moves: Floats) -> _Model:
-        outcomes = self.gate.attempt(curves, self.trials, moves)
-        linears = [outcome.linear for outcome in outcomes if outcome.linear]
+    def _model(self, curves: tuple[Curve, ...], moves: Floats, probed: Sequence[Trial]) -> _Model:
+        values = _values(curves)
+        for outcome in self.gate.attempt(curves, probed, moves):
+            assert outcome.linear
+            self._linears[outcome.trial] = outcome.linear, values
+        outcomes = self.gate.attempt(curves, self.trials)
+        linears, origins = zip(*(self._linears[trial] for trial in self.trials), strict=True)
+        rooms = [lin.room + lin.slope @ (values - at) for lin, at in zip(linears, origins, strict=True)]
         self._scale = self._scale or max(float(abs(linears[0].gradient).sum()), 1e-9)
         weights = [1.0, *[OTHER_DAYS] * (len(linears) - 1)]
         cost = np.dot(weights, [linear.gradient for linear in linears]) / self._scale
@@ -145,7 +157,7 @@ class _Tuner:
         return _Model(
             curves,
             cost,
-            np.concatenate([linear.room for linear in linears]),
+            np.concatenate(rooms),
             sparse.vstack([linear.slope for linear in linears]),
             np.where(np.concatenate([linear.hard for linear in linears]), HARD_PRICE, SOFT_PRICE),
             missed_m,
