@@ -11,7 +11,7 @@ from matplotlib.axes import Axes
 from flowmod.console import Progress
 from flowmod.outputs import write_json
 from flowmod.report.charts import PLANNED, SERIES, chart, day_axis
-from flowmod.report.page import Block, KeyFigure, Section, Verdict, write_page
+from flowmod.report.page import Block, KeyFigure, Section, Tone, Verdict, write_page
 from flowmod.site import Site
 from flowmod.studies.folder import QUANTITIES, STUDY_FORMAT, require_devices, step_numbers, study_folder
 from network.daytime import format_clock
@@ -108,11 +108,16 @@ def _verdict(bound: Bound) -> Verdict:
         findings.append(
             "It holds for the tank levels and the switching that the plan leads to, not for others."
         )
+    tone: Tone = "warn" if findings else "good"
+    name = "Average zone pressure (AZP)" if bound.objective == "azp" else name
+    findings.insert(
+        0, f"So no setting of these devices does more than {unit.text(bound.gap).strip()} better."
+    )
     headline = (
         f"{name}: the plan reaches {unit.text(bound.value).strip()}, and no setpoints reach less than "
         f"{unit.text(bound.lower_bound).strip()}."
     )
-    return Verdict("warn" if findings else "good", headline, findings)
+    return Verdict(tone, headline, findings)
 
 
 def _evidence(bound: Bound) -> list[Block]:
@@ -143,6 +148,6 @@ def _evidence(bound: Bound) -> list[Block]:
         "with each valve active, wide open or shut, under the head-loss law that the plan uses. It took "
         f"{rounds:,} rounds of tightening, {branches:,} branchings and {lps:,} linear programmes, in "
         f"{bound.solve_s:.1f} s.",
-        chart(f"The search at {format_clock(widest.time_s)}", paint_search),
+        chart(f"The search at {format_clock(widest.time_s)}", paint_search, half=len(bound.steps) > 1),
         *([chart("The plan and its bound, by step", paint_steps)] if len(bound.steps) > 1 else []),
     ]

@@ -16,7 +16,7 @@ from flowmod.outputs import write_csv, write_json
 from flowmod.plan import Plan
 from flowmod.planning import part_of, write_plan
 from flowmod.report.charts import SERIES, TODAY, chart
-from flowmod.report.page import Block, Section, Table, Verdict, write_page
+from flowmod.report.page import Block, Section, Table, Verdict, compared, write_page
 from flowmod.report.units import number
 from flowmod.site import Site, write_site
 from flowmod.studies.folder import QUANTITIES, STUDY_FORMAT, require_devices, study_folder
@@ -80,7 +80,8 @@ def make_pareto(
         ]
         cells = ([f"{v:.4f}" if isinstance(v, float) else v for v in record.values()] for record in records)
         write_csv(folder / "pareto.csv", list(records[0]), cells)
-        verdict = _verdict(names, fronts, rows, points)
+        today = Plan(site, next(iter(fronts.values())).points[0].plan).today.totals
+        verdict = _verdict(names, fronts, rows, points, today)
         summary = {
             "format": STUDY_FORMAT,
             "objectives": names,
@@ -91,12 +92,20 @@ def make_pareto(
             "solve_s": time.monotonic() - began,
         }
         write_json(folder / "summary.json", summary)
-        today = Plan(site, next(iter(fronts.values())).points[0].plan).today.totals
         write_page(
             folder / "report.html",
             title=site.path.stem,
             subtitle=f"{QUANTITIES[names[0]][0]} against {_lower(names[1])}",
             verdict=verdict,
+            figures=[
+                compared(
+                    f"Least {_lower(name)}",
+                    today[name],
+                    min(row.values[i] for row in rows),
+                    QUANTITIES[name][1],
+                )
+                for i, name in enumerate(names)
+            ],
             sections=[Section("The trade-off", _blocks(names, rows, today))],
         )
     return summary
@@ -141,7 +150,7 @@ def _write_points(
 
 def _lower(name: str) -> str:
     words = QUANTITIES[name][0]
-    return words if words.isupper() else words.lower()
+    return "average zone pressure (AZP)" if name == "azp" else words.lower()
 
 
 def _a_year(name: str) -> tuple[float, str]:
@@ -154,7 +163,9 @@ def _less(name: str) -> str:
     return "a metre less pressure" if name == "azp" else f"one unit less {_lower(name)}"
 
 
-def _verdict(names: Pair, fronts: Mapping[str, Front], rows: list[_Row], wanted: int) -> Verdict:
+def _verdict(
+    names: Pair, fronts: Mapping[str, Front], rows: list[_Row], wanted: int, today: Mapping[str, float]
+) -> Verdict:
     sentences, findings, (factor, symbol) = [], [], _a_year(names[1])
     for label, front in fronts.items():
         (rise, fall), lead = (front.points[-1].values - front.points[0].values) * (1, -1), f"{label}: "
@@ -173,7 +184,9 @@ def _verdict(names: Pair, fronts: Mapping[str, Front], rows: list[_Row], wanted:
             findings.append(f"{lead}The front has gaps, which leave {len(front.points)} points of {wanted}.")
     if short := [row.folder for row in rows if row.shortfalls]:
         findings.append(f"A soft limit is missed in {', '.join(short)}; each one's summary.json says where.")
-    return Verdict("warn" if findings else "good", sentences[0], [*sentences[1:], *findings])
+    if better := [row.folder for row in rows if (np.array(row.values) < [today[n] for n in names]).all()]:
+        sentences.append(f"Better than today in both: {', '.join(better)}.")
+    return Verdict("warn" if findings else "plain", sentences[0], [*sentences[1:], *findings])
 
 
 def _blocks(names: Pair, rows: list[_Row], today: Mapping[str, float]) -> list[Block]:
@@ -205,7 +218,10 @@ def _blocks(names: Pair, rows: list[_Row], today: Mapping[str, float]) -> list[B
                 color=colour,
                 label=label,
             )
-        ax.set(xlabel=first_unit.label(first), ylabel=f"{second} ({symbol})")
+        ax.set(
+            xlabel=first_unit.label(first),
+            ylabel=f"For each {'metre' if names[0] == 'azp' else 'unit'} ({symbol})",
+        )
         ax.set_ylim(bottom=0)
 
     cells = [

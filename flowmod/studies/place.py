@@ -14,7 +14,7 @@ from flowmod.errors import InputError, JobError
 from flowmod.outputs import write_json
 from flowmod.report.charts import PLANNED, chart
 from flowmod.report.netmap import pressure_maps
-from flowmod.report.page import Section, Table, Verdict, compared, write_page
+from flowmod.report.page import KeyFigure, Section, Table, Verdict, compared, write_page
 from flowmod.site import Site, SitePrv, write_site
 from flowmod.studies.folder import QUANTITIES, STUDY_FORMAT, step_numbers, study_folder
 from network.day import run_day
@@ -92,15 +92,21 @@ def make_placement(
             "solve_s": time.monotonic() - began,
         }
         write_json(folder / "summary.json", summary)
-        maps = pressure_maps(site, {"Today": today, "Placed": choice.plan.day})[:1]
-        maps += pressure_maps(choice.site, {"Today": today, "With these valves": choice.plan.day})[1:]
+        days = {"Mean pressure today": today, "Mean pressure with these valves": choice.plan.day}
+        maps = [pressure_maps(shown, days)[i] for i, shown in enumerate((site, choice.site))]
+        metres, lowest = QUANTITIES["azp"][1], [day.lowest_customer_m.min() for day in days.values()]
         rows = [list(valve.values()) for valve in summary["valves"]]
         write_page(
             folder / "report.html",
             title=site.path.stem,
             subtitle="Valve placement",
             verdict=Verdict("good" if summary["proven"] else "plain", *_statement(summary, outcome)),
-            figures=[compared("AZP", summary["today_azp_m"], summary["azp_m"], QUANTITIES["azp"][1])],
+            figures=[
+                compared("Average zone pressure (AZP)", summary["today_azp_m"], summary["azp_m"], metres),
+                KeyFigure(
+                    "Lowest customer", metres.number(lowest[1]), "m", f"today {metres.number(lowest[0])}"
+                ),
+            ],
             sections=[
                 Section("The sites", [*maps, Table(["PRV", "Link", "Outlet node"], rows)]),
                 _gains(summary),
@@ -193,7 +199,7 @@ def _statement(summary: dict[str, Any], outcome: Outcome) -> tuple[str, list[str
     ]
     if outcome.timed_out:
         findings.append("The time limit ended the search.")
-    return f"{subject} an AZP of {summary['azp_m']:.2f} m over the day.", findings
+    return f"{subject} an average zone pressure of {summary['azp_m']:.2f} m over the day.", findings
 
 
 def _gains(summary: dict[str, Any]) -> Section:
@@ -209,6 +215,6 @@ def _gains(summary: dict[str, Any]) -> Section:
         for g in gains
     ]
     caption = f"The mean of {len(summary['steps'])} steps. The network file's other valves stay as filed."
-    header = ["PRVs", unit.label(name), "Gain", "Links", "Proven"]
+    header = ["PRVs", unit.label(name), unit.label("Gain"), "Links", "Proven"]
     table = Table(header, rows, caption=caption, decimals=unit.decimals, marked=len(rows) - 1, half=True)
     return Section("What each further valve gains", [chart(f"{name} by number of valves", paint), table])

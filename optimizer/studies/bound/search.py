@@ -35,7 +35,7 @@ def prove(
     began = time.monotonic()
     relaxation = Relaxation(Core(graph), began + time_limit_s)
     history, branches = [(0.0, min(_at_the_limits(graph), cutoff))], 0
-    for bound, branched in rounds(relaxation, history[0][1], cutoff):
+    for bound, branched in rounds(relaxation, history[0][1], cutoff) if time_limit_s > 0 else ():
         history.append((time.monotonic() - began, bound))
         branches += branched
         report(history[-1][0])
