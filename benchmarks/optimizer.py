@@ -10,6 +10,7 @@ import sys
 import tempfile
 import time
 from concurrent.futures import ProcessPoolExecutor
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -20,11 +21,14 @@ from benchmarks.optimizer_full_space import FullSpace
 from flowmod.console import show_table
 from flowmod.site import load_site
 from network.hydraulics import Hydraulics
-from optimizer.day import optimize_day
+from optimizer.day import assemble_plan, optimize_day
 from optimizer.formulation import Formulation
-from optimizer.scenario import load_scenario
+from optimizer.proof import misses
+from optimizer.result import StepResult
+from optimizer.scenario import Scenario, load_scenario
 from optimizer.search import solve_step
 from optimizer.settings import Optimizer, Problem
+from optimizer.sweep import solve_steps
 
 SHARED = Path(os.environ.get("FLOWMOD_SHARED", "../shared")).resolve()
 CASES = ["bwfl", "bwfl-pumped", "exnet", "l-town", "modena", "net25", "pa2", "pescara"]
@@ -46,44 +50,51 @@ def results() -> None:
 
 
 def speed(name: str) -> None:
+    """The first table is in CPU time, which a busy machine changes little. The second is by the clock."""
     site = load_site(case(name))
-    ipopt = site.model_copy(update={"optimizer": Optimizer(solver="ipopt")})
+    scenario = load_scenario(site)
+    ipopt = replace(scenario, problem=site.model_copy(update={"optimizer": Optimizer(solver="ipopt")}))
     seconds = {
-        "flowmod, all cores": min(optimize_day(site).solve_s for _ in range(REPEATS)),
-        "flowmod, one core": min(optimize_day(site, workers=1).solve_s for _ in range(REPEATS)),
-        "flowmod with Ipopt, all cores": optimize_day(ipopt).solve_s,
+        "flowmod": min(solve_on_one_core(scenario)[1] for _ in range(REPEATS)),
+        "flowmod with Ipopt": solve_on_one_core(ipopt)[1],
         "EPANET, simulating the day": min(epanet_s(site) for _ in range(REPEATS)),
-        "full space in Ipopt, estimated": full_space_s(site),
-        "baseline.py --time": baseline_s(case(name)),
-        "flowmod optimize --setpoints-only, less solve_s": overhead_s(case(name)),
+        "full space in Ipopt, estimated": full_space_s(scenario),
+        "baseline.py --time": baseline_s(case(name), "process_time"),
     }
-    ours = seconds["flowmod, all cores"]
-    show_table([name, "seconds", "times flowmod's"], [[label, s, s / ours] for label, s in seconds.items()])
+    rows = [[label, value, value / seconds["flowmod"]] for label, value in seconds.items()]
+    show_table([f"{name}, one core", "CPU seconds", "times flowmod's"], rows)
+    solve_s = min(optimize_day(site).solve_s for _ in range(REPEATS))
+    baseline = baseline_s(case(name), "perf_counter")
+    header = [f"{name}, all cores", "solve_s", "baseline.py --time", "ratio", "the rest of the command, s"]
+    show_table(header, [["", solve_s, baseline, baseline / solve_s, overhead_s(case(name))]])
 
 
 def epanet_s(problem: Problem) -> float:
     with Hydraulics(problem, today=True) as hydraulics:
-        started = time.perf_counter()
+        started = time.process_time()
         for _ in hydraulics.steps():
             hydraulics.solve(hydraulics.today_m)
-        return time.perf_counter() - started
+        return time.process_time() - started
 
 
-def full_space_s(problem: Problem) -> float:
+def full_space_s(scenario: Scenario) -> float:
     """The median of some steps, times the steps of a day. It is told the best modes, which flatters it."""
-    formulation, count, times = Formulation(load_scenario(problem)), len(problem.times_s), []
+    formulation, count, times = Formulation(scenario), len(scenario.conditions), []
     with threadpool_limits(1):
         for k in np.linspace(0, count - 1, SAMPLED_STEPS).astype(int):
             step = formulation.step(k)
-            full, started = FullSpace(step, solve_step(step).modes), time.perf_counter()
+            full, started = FullSpace(step, solve_step(step).modes), time.process_time()
             full.solve()
-            times.append(time.perf_counter() - started)
+            times.append(time.process_time() - started)
     return float(np.median(times)) * count
 
 
-def baseline_s(site: Path) -> float:
-    command = [sys.executable, "-B", SHARED / "baseline.py", site, "--time"]
-    return float(json.loads(subprocess.run(command, capture_output=True, check=True).stdout)["day_s"])
+def baseline_s(site: Path, clock: str) -> float:
+    script = f"import runpy, time\ntime.perf_counter = time.{clock}\n"
+    script += "runpy.run_module('baseline', run_name='__main__')"
+    command = [sys.executable, "-B", "-c", script, site, "--time"]
+    done = subprocess.run(command, cwd=SHARED, capture_output=True, check=True)
+    return float(json.loads(done.stdout)["day_s"])
 
 
 def overhead_s(site: Path) -> float:
@@ -103,16 +114,27 @@ def growth() -> None:
         with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
             solve_s, memory_mb = pool.submit(generated_day, side, loops, steps).result()
         rows.append([side**2, steps, solve_s, 1e6 * solve_s / steps / side**2, round(memory_mb)])
-    show_table(["junctions", "steps", "solve_s, one core", "us per junction and step", "peak MB"], rows)
+    show_table(["junctions", "steps", "CPU seconds to solve", "us per junction and step", "peak MB"], rows)
 
 
 def generated_day(side: int, loops: int, steps: int) -> tuple[float, float]:
     with tempfile.TemporaryDirectory() as scratch:
         problem = random_problem(Path(scratch), 1, side=side, loops=loops, step_minutes=1440 // steps)
-        swell = (1 + 0.2 * np.sin(np.linspace(0, 8 * np.pi, 1440))).tolist()  # so that no two steps are alike
+        # No two steps are alike, and the demand is one that these long chains of small pipes can carry.
+        swell = (0.2 + 0.04 * np.sin(np.linspace(0, 8 * np.pi, 1440))).tolist()
         network = problem.network.model_copy(update={"demand_pattern": swell})
-        plan = optimize_day(problem.model_copy(update={"network": network}), workers=1)
-    return plan.solve_s, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+        scenario = load_scenario(problem.model_copy(update={"network": network}))
+        results, solve_s = solve_on_one_core(scenario)
+        if misses(scenario, assemble_plan(scenario, results, solve_s).day):
+            raise RuntimeError("the plan does not hold in EPANET")
+    return solve_s, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+
+
+def solve_on_one_core(scenario: Scenario) -> tuple[list[StepResult], float]:
+    """With the CPU seconds of what solve_s times."""
+    with threadpool_limits(1):
+        started = time.process_time()
+        return solve_steps(Formulation(scenario), workers=1), time.process_time() - started
 
 
 def main() -> None:

@@ -7,13 +7,13 @@ from dataclasses import replace
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from network.day import Day, run_day
+from network.day import Day
 from network.daytime import format_clock
 from optimizer.diagnosis import LimitsError, SolveError
 from optimizer.formulation import Adjustment, Formulation
 from optimizer.objectives import refuse_empty_objective
 from optimizer.plan import DayPlan
-from optimizer.proof import corrected, misses
+from optimizer.proof import corrected, misses, run_plan
 from optimizer.result import StepResult, read_result
 from optimizer.scenario import Scenario, load_scenario
 from optimizer.search import solve_step
@@ -41,11 +41,8 @@ def assemble_plan(scenario: Scenario, results: Sequence[StepResult], solve_s: fl
     _refuse_unsolved(scenario, results)
     model, times = scenario.model, tuple(scenario.problem.times_s)
     names = tuple(control.name for control in model.controls)
-    setpoints, outlets = (
-        np.array([r.setpoint_m for r in results]),
-        [control.outlet for control in model.controls],
-    )
-    day = run_day(scenario.problem, dict(zip(names, setpoints.T, strict=True)), scenario.demand)
+    outlets = [control.outlet for control in model.controls]
+    setpoints, day = run_plan(scenario, results)
     shortfalls = [shortfall for r in results for shortfall in r.shortfalls]
     hard = [shortfall for shortfall in shortfalls if shortfall.hard]
     # On pressures EPANET has the last word: the model's own tolerance is the tighter one.

@@ -1,24 +1,54 @@
 """Holds a plan's day in EPANET against the limits, and learns from the difference."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 from epanet import toolkit as en
 
-from network.day import Day
+from network.day import Day, run_day
+from network.errors import HydraulicsError
 from network.project import Floats
 from network.reduction import fed_nodes
+from optimizer.diagnosis import SolveError
 from optimizer.floors import SHORT_M
 from optimizer.formulation import Adjustment
 from optimizer.plan import Shortfall
-from optimizer.result import StepResult
+from optimizer.result import SETPOINT_DECIMALS, StepResult
 from optimizer.scenario import Scenario
 from optimizer.search import NEAR
 
+OTHER_CLEARANCES_M = ((0, 0), (20, 0), (0, 0.24), (20, 0.24), (5, 0.1))  # off shut and open valves' setpoints
 MISSED_M = 0.8 * SHORT_M
 MISSED_MS = 0.01
 MISSED_SPEED = 5e-4
 OBSTACLE = "the optimiser's model meets it, but EPANET does not when it runs the setpoints"
+
+
+def run_plan(scenario: Scenario, results: Sequence[StepResult]) -> tuple[Floats, Day]:
+    """The setpoints by step and device, and their day in EPANET.
+
+    EPANET can lose its way when several valves change mode at once. Other setpoints for the shut and open
+    ones, which mean the same, usually get it through.
+    """
+    controls, modes = scenario.model.controls, np.array([result.modes for result in results], dtype=str)
+    planned = np.array([result.setpoint_m for result in results])
+    least = [control.min_m or 0.0 for control in controls]
+    runs, failure = [], None
+    for shut_m, open_m in OTHER_CLEARANCES_M:
+        lowered = planned - shut_m * (modes == "shut") - open_m * (modes == "open")
+        setpoints = np.maximum(lowered.round(SETPOINT_DECIMALS), least)
+        try:
+            by_name = {control.name: setpoints[:, j] for j, control in enumerate(controls)}
+            runs.append((setpoints, run_day(scenario.problem, by_name, scenario.demand)))
+        except HydraulicsError as error:
+            failure = error
+            continue
+        if (runs[-1][1].balanced >= scenario.today.balanced).all():
+            return runs[-1]
+    if not runs:
+        raise SolveError(f"the optimiser's setpoints cannot be proven: {failure}")
+    return runs[0]
 
 
 def misses(scenario: Scenario, day: Day) -> list[Shortfall]:

@@ -14,6 +14,7 @@ from optimizer.plan import Shortfall
 from optimizer.program import Point
 from optimizer.search import NEAR
 
+SETPOINT_DECIMALS = 4  # as in the plan's files, so that what is proven is what is written
 CLEARANCE_M = 0.25  # how far past its outlet's pressure a shut or open valve is set, so that it stays so
 
 
@@ -62,7 +63,7 @@ def read_result(step: StepProblem, point: Point) -> StepResult:
         pressure_m=junctions,
         fed=fed[: len(junctions)],
         modes=modes,
-        setpoint_m=np.array(setpoints),
+        setpoint_m=np.round(setpoints, SETPOINT_DECIMALS),
         objectives=_objectives(step, point, flow, pressure) if solved else {},
         shortfalls=tuple(find_shortfalls(step, point, flow, junctions)) if solved else (),
         has_reserve=bool(np.any(step.adjustment.reserve_m)),

@@ -54,11 +54,17 @@ def retry_step(step: StepProblem, present: Point, start: Point) -> Point:
 
 def is_sound(point: Point) -> bool:
     """Whether it has converged and holds every hard limit."""
-    return bool(np.isfinite(point.score)) and max(point.broken, default=Kind.COST) <= Kind.LIFT
+    return _fault(point) == Kind.LIFT
 
 
 def better(present: Point, other: Point) -> Point:
-    return other if other.score < present.score - WORTHWHILE else present
+    """No gain makes up for breaking a harder limit."""
+    return other if (_fault(other), other.score) < (_fault(present), present.score - WORTHWHILE) else present
+
+
+def _fault(point: Point) -> float:
+    """The hardest kind of limit that is broken; the soft ones count as none."""
+    return max([Kind.LIFT, *point.broken]) if np.isfinite(point.score) else np.inf
 
 
 def signature(point: Point, devices: int) -> bytes:

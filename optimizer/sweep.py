@@ -48,13 +48,15 @@ def solve_steps(
 
 
 def explored_steps(formulation: Formulation) -> set[int]:
-    """Where other valve modes are searched: at steps spread from the least demand to the greatest."""
+    """Where other valve modes are searched: over the range of demand, and after a link switches."""
     scenario = formulation.scenario
     order = np.argsort([conditions.demand_m3s.sum() for conditions in scenario.conditions], kind="stable")
     count = 8 if len(formulation.reduction.links) < SMALL_CORE else 2
     if scenario.problem.optimizer.search == "thorough":
         count = len(order)
-    return set(order[np.linspace(0, len(order) - 1, count).round().astype(int)].tolist())
+    closed = [conditions.closed for conditions in scenario.conditions]
+    switched = {k for k in range(1, len(order)) if (closed[k] != closed[k - 1]).any()}
+    return switched | set(order[np.linspace(0, len(order) - 1, count).round().astype(int)].tolist())
 
 
 @dataclass(frozen=True)
