@@ -29,7 +29,7 @@ class _Trace:
         self._repeats, self._turns = 0, 0.0
 
     def see(self, value: float, now_s: float, control: Control) -> None:
-        if value == self.value:
+        if math.isclose(value, self.value):  # the last bits of a computed value are not a sign of life
             self._repeats += 1
             return
         if self._repeats * control.period_s > control.stale_s / 4:

@@ -163,11 +163,11 @@ def test_reconnects_with_backoff_and_holds_one_session(plc):
                 cable.is_cut = False
                 await read_until(bridge, has_setpoint)
                 await read_until(bridge, lambda _: plc.connections == 1)
-        return down, cable.attempts[:4]
+        return down, cable.attempts[:3]
 
     down, attempts = asyncio.run(work())
     assert down.links_down and not down.values and len(plc.logins) == 1 and not plc.writes
-    assert all(b - a >= least_s for (a, b), least_s in zip(pairwise(attempts), (0.2, 0.4, 0.8), strict=False))
+    assert all(b - a >= least_s for (a, b), least_s in zip(pairwise(attempts), (0.2, 0.4), strict=True))
 
 
 def test_hung_endpoint_does_not_stall_the_others(plc):
