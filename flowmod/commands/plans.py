@@ -84,8 +84,8 @@ def list_(site_path: Path, state: Path | None, as_json: bool) -> None:
 @json_option
 def compare(site_path: Path, versions: tuple[int, ...], state: Path | None, as_json: bool) -> None:
     """How two plans differ. Default: the live one and the one that waits, else the last two live ones."""
+    from controller.handover_plan import read_timetable
     from curves.curve import read_curves
-    from flowmod.nightly.admission import running_hours
     from flowmod.nightly.distance import curve_changes
 
     store = _store(site_path, state)
@@ -99,7 +99,9 @@ def compare(site_path: Path, versions: tuple[int, ...], state: Path | None, as_j
     changes = (
         curve_changes(read_curves(old.curves), read_curves(new.curves)) if old.curves and new.curves else []
     )
-    before, after = (running_hours(plan.schedule) if plan.schedule else {} for plan in (old, new))
+    before, after = (
+        read_timetable(plan.schedule).running_hours() if plan.schedule else {} for plan in (old, new)
+    )
     hours = [[link, before.get(link), after.get(link)] for link in before | after]
     if as_json:
         links = [dict(zip(["link", "old_hours", "new_hours"], row, strict=True)) for row in hours]

@@ -1,14 +1,12 @@
 """Whether a plan that has passed the gate may go live by itself. Light enough for the controller."""
 
-import csv
 import json
 import shutil
 import tempfile
-from collections import defaultdict
 from datetime import datetime
-from itertools import pairwise
 from pathlib import Path
 
+from controller.handover_plan import read_timetable
 from controller.store import CURVES, MANIFEST, MadeFor, StoredPlan
 from controller.store_files import checksum, read_sealed
 from curves.curve import check_curves, read_curves
@@ -17,7 +15,6 @@ from flowmod.nightly.distance import curve_changes
 from flowmod.nightly.identity import open_store
 from flowmod.outputs import RESULT_FILES
 from flowmod.site import Site
-from network.daytime import DAY_S, parse_clock
 
 EVERY_PLAN = 'the site has approve = "all"'
 
@@ -39,27 +36,15 @@ def curves_hold(site: Site, live: StoredPlan | None, path: Path) -> str:
 
 def schedule_hold(site: Site, live: StoredPlan | None, path: Path) -> str:
     """Why this schedule must wait for approval, or nothing."""
-    hours, limit_h = running_hours(path), site.nightly.max_change_hours
+    hours, limit_h = read_timetable(path).running_hours(), site.nightly.max_change_hours
     if site.nightly.approve == "all":
         return EVERY_PLAN
-    before = running_hours(live.schedule) if live and live.schedule else {}
+    before = read_timetable(live.schedule).running_hours() if live and live.schedule else {}
     for link in hours.keys() & before.keys():
         if abs(hours[link] - before[link]) > limit_h:
             change = f"for {hours[link]:.1f} h in place of {before[link]:.1f}"
             return f'it runs "{link}" {change}, and nightly.max_change_hours is {limit_h:g}'
     return ""
-
-
-def running_hours(path: Path) -> dict[str, float]:
-    """For how long a schedule has each link on or open, by the schedule.csv that belongs to it."""
-    changes = defaultdict(list)
-    with (path.with_suffix("") / "schedule.csv").open(newline="", encoding="utf-8") as file:
-        for row in csv.DictReader(file):
-            changes[row["link"]].append((parse_clock(row["time"]), float(row["setting"])))
-    return {
-        link: sum(end - start for (start, on), (end, _) in pairwise([*sorted(rows), (DAY_S, 0)]) if on) / 3600
-        for link, rows in changes.items()
-    }
 
 
 def import_plan(site: Site, state: Path, folder: Path, now: datetime) -> tuple[StoredPlan, str]:

@@ -9,6 +9,7 @@ from zoneinfo import ZoneInfo
 
 import pandas as pd
 
+from flowmod.nightly.delay import delayed_site, misfit
 from flowmod.nightly.demand import (
     MeteredZone,
     bridged,
@@ -49,12 +50,14 @@ class Lesson:
     loggers: Sequence[LoggerCheck] = ()
     night_flows: Sequence[NightFlow] = ()
     burst_days: Sequence[date] = ()
+    delay_minutes: int = 0
 
     def write(self, folder: Path) -> None:
         """Put learned.json beside the plan that was made from it."""
         content = {
             "format": 1,
             "day": str(self.day),
+            "delay_minutes": self.delay_minutes,
             "demand_range": self.site.curves.demand_range,
             "margin_m": self.site.curves.margin_m,
             "zones": [asdict(zone) | {"days": list(map(str, zone.days))} for zone in self.forecasts],
@@ -83,6 +86,15 @@ def learn(site: Site, observed: Observed, day: date) -> Lesson:
     held_m = held_pressures(site, observed)
     usual_m = {name: days.tail(nightly.learn_days).median() for name, days in held_m.items()}
     zones = metered_zones(site, observed, usual_m)
+    usual_lps = [_basis(zone.inflow_lps, nightly, day)[0].median() for zone in zones]
+    minutes = 0
+    if later := delayed_site(site, zones, usual_lps):
+        # The file's pattern step may not allow that delay, so the model has the last word.
+        retimed = metered_zones(later, observed, usual_m)
+        if len(retimed) == len(zones) and misfit(retimed, usual_lps) < misfit(zones, usual_lps):
+            minutes = later.network.demand_delay_minutes - site.network.demand_delay_minutes
+            notes.append(f"Demand runs {abs(minutes)} minutes {'later' if minutes > 0 else 'earlier'}.")
+            site, zones = later, retimed
     forecasts = {zone: found for zone in zones if (found := _forecast(zone, site, day))}
     notes += _demand_notes(zones, forecasts, nightly, day)
     # A zone with too little history keeps the model's demand.
@@ -98,19 +110,27 @@ def learn(site: Site, observed: Observed, day: date) -> Lesson:
     nights = [night for zone in zones if (night := night_flow(zone, site.step_s))]
     loggers = check_loggers(site, observed, zones, held_m)
     lesson = Lesson(learned, day, notes, {}, list(forecasts.values()), loggers, nights, observed.burst_days)
-    return replace(_with_margin(lesson), alarms=_alarms(lesson))
+    return replace(_with_margin(lesson), alarms=_alarms(lesson), delay_minutes=minutes)
 
 
 def _is_weekend(day: date, nightly: Nightly) -> bool:
     return get_args(Weekday)[day.weekday()] in nightly.weekend
 
 
+def _basis(days: pd.DataFrame, nightly: Nightly, day: date) -> tuple[pd.DataFrame, bool]:
+    """The days to forecast from, and whether they are of that day's kind. No days if there are too few."""
+    latest = days.tail(nightly.learn_days)
+    like = latest.loc[[_is_weekend(other, nightly) == _is_weekend(day, nightly) for other in latest.index]]
+    if covers_the_day(like, nightly.min_days):
+        return like, True
+    return latest if covers_the_day(latest, nightly.min_days) else latest.iloc[:0], False
+
+
 def _forecast(zone: MeteredZone, site: Site, day: date) -> Forecast | None:
     """The median of like days. The range takes in all days, since a plan may outlive its own."""
-    nightly, good = site.nightly, zone.factors.dropna(how="all").tail(site.nightly.learn_days)
-    like = good.loc[[_is_weekend(other, nightly) == _is_weekend(day, nightly) for other in good.index]]
-    days = like if covers_the_day(like, nightly.min_days) else good
-    if not covers_the_day(days, nightly.min_days):
+    good = zone.factors.dropna(how="all").tail(site.nightly.learn_days)
+    days, of_its_kind = _basis(good, site.nightly, day)
+    if days.empty:
         return None
     factors = bridged(days.median())
     expected_lps = factors * zone.demand_lps
@@ -121,7 +141,7 @@ def _forecast(zone: MeteredZone, site: Site, day: date) -> Forecast | None:
     above = max(0.0, ordinary.quantile(0.98) - 1, by_step.quantile(0.9) - 1)
     volume = float(expected_lps.sum() / zone.demand_lps.sum())
     rounded = factors.round(4).tolist()
-    return Forecast(zone.name, list(days.index), days is like, rounded, round(volume, 3), round(above, 3))
+    return Forecast(zone.name, list(days.index), of_its_kind, rounded, round(volume, 3), round(above, 3))
 
 
 def _demand_notes(

@@ -15,6 +15,13 @@ MONDAY = datetime(2025, 1, 6, tzinfo=UTC)
 
 
 @pytest.fixture
+def town(town):
+    """With no margin of its own, and no [curves] table, so that a test can add one."""
+    town.write_text(town.read_text().replace("[curves]\nmargin_m = 2.5\n", ""))
+    return town
+
+
+@pytest.fixture
 def state(town):
     return town.with_suffix(".state")
 

@@ -63,6 +63,16 @@ def test_learned_site_has_the_true_flows_by_zone_and_time_of_day(site, record_da
     assert not np.allclose(run_day(site).flow_lps["harbour"], true.flow_lps["harbour"], rtol=0.2)
 
 
+@pytest.mark.parametrize("minutes", [60, -120])
+def test_a_day_that_runs_late_is_learned_as_a_delay(site, record_day, lesson, minutes):
+    for n in range(2):
+        record_day(site, n, 1.2, edit=lambda row: (row[0] + 60 * minutes, *row[1:]))
+    learned = lesson(site, 3)
+    assert learned.site.network.demand_delay_minutes == minutes
+    true_lps = np.roll(run_day(site, demand=1.2).demand_lps, minutes // 60)
+    assert run_day(learned.site).demand_lps == pytest.approx(true_lps, rel=0.01)
+
+
 def test_the_sites_own_factors_are_not_applied_twice(site, record_day, lesson):
     site = with_network(in_zone(site, "hill", [1.2]), demand_pattern=[0.8, 1.1, 1.0, 0.9, 1.0])
     for n in range(2):

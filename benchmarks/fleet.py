@@ -1,0 +1,81 @@
+"""100 sites: one after another in this process, on local processes, on a Dask cluster, and a second run."""
+
+import argparse
+import os
+import shutil
+import tempfile
+import time
+from collections import Counter
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+import flowmod.example
+from flowmod.console import show_table
+from flowmod.fleet.run import run_fleet
+from flowmod.planning import make_plan
+from flowmod.site import load_site
+
+SAMPLE = 5  # sites that are planned one after another, for the reference
+
+
+def make_sites(folder: Path, count: int) -> list[Path]:
+    """The example town, with a demand from 80% to 100% of its own."""
+    example = Path(flowmod.example.__file__).parent
+    folder.mkdir(exist_ok=True)
+    shutil.copy(example / "town.inp", folder)
+    text, paths = (example / "town.toml").read_text(), [folder / f"town-{k:03}.toml" for k in range(count)]
+    text = text.replace("[curves]\nmargin_m = 2.5\n", "")
+    for k, path in enumerate(paths):
+        path.write_text(text.replace("[network]", f"[network]\ndemand_pattern = [{1 - 0.2 * k / count:.4f}]"))
+    return paths
+
+
+@contextmanager
+def cluster(workers: int) -> Iterator[str]:
+    from distributed import LocalCluster
+
+    quiet = {"host": "127.0.0.1", "dashboard_address": None, "scheduler_kwargs": {"dashboard": False}}
+    with LocalCluster(n_workers=workers, threads_per_worker=1, **quiet) as local:
+        yield local.scheduler_address
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--sites", type=int, default=100)
+    parser.add_argument("--workers", type=int, default=os.cpu_count())
+    parser.add_argument("--only", choices=["local", "dask"])
+    options = parser.parse_args()
+    with tempfile.TemporaryDirectory() as scratch:
+        folder = Path(scratch)
+        paths = make_sites(folder / "sites", options.sites)
+        make_plan(load_site(paths[0]), folder / "one", workers=1)  # loads the libraries
+        sample, start_s, cpu_s = paths[:: max(len(paths) // SAMPLE, 1)], time.monotonic(), time.process_time()
+        for path in sample:
+            make_plan(load_site(path), folder / "one", workers=1)
+        scale = len(paths) / len(sample)
+        serial_s, serial_cpu_s = (time.monotonic() - start_s) * scale, (time.process_time() - cpu_s) * scale
+        rows = [[f"one after another, from {len(sample)} sites", serial_s, 1.0, serial_cpu_s, ""]]
+
+        def timed(label: str, out: str, **crew: object) -> None:
+            start_s, cpu_s = time.monotonic(), sum(os.times()[:4])
+            counts = Counter(outcome.status for outcome in run_fleet(paths, folder / out, **crew))
+            wall_s, used_s = (
+                time.monotonic() - start_s,
+                None if "scheduler" in crew else sum(os.times()[:4]) - cpu_s,
+            )
+            rows.append(
+                [label, wall_s, serial_s / wall_s, used_s, ", ".join(f"{n} {s}" for s, n in counts.items())]
+            )
+
+        if options.only != "dask":
+            timed(f"{options.workers} local processes", "local", workers=options.workers)
+            timed("the same again", "local", workers=options.workers)
+        if options.only != "local":
+            with cluster(options.workers) as address:
+                timed(f"{options.workers} Dask workers", "dask", scheduler=address)
+    show_table([f"{options.sites} sites", "seconds", "speed-up", "CPU seconds", "result"], rows)
+
+
+if __name__ == "__main__":
+    main()
