@@ -4,6 +4,9 @@ from controller.layout import Layout
 from controller.ports import Moment
 from controller.sensors import Fault, Sensors
 
+_DAY_S = 86400
+_LOOK_AHEAD_S = 900
+
 
 class Boundaries:
     def __init__(self, layout: Layout) -> None:
@@ -29,3 +32,10 @@ class Boundaries:
         return Fault(
             f"no curve was planned for the boundary valves as they stand (shut: {names})", now.monotonic_s
         )
+
+    def coming_change(self, now: Moment) -> tuple[int, float] | None:
+        """The time of day of the timetable's next change, and the wait for it, if it is near."""
+        if len(self._timetable) == 1:
+            return None
+        wait_s, second = min(((second - now.day_s) % _DAY_S or _DAY_S, second) for second in self._timetable)
+        return (second, wait_s) if wait_s <= _LOOK_AHEAD_S else None

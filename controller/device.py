@@ -15,6 +15,7 @@ from controller.watches import Following, Swings
 from curves.curve import Curve
 
 _LONGEST_BELOW_CURVE_S = 60.0
+_EARLY_S = 15.0  # for the valve to follow its setpoint
 _HUNTING_SETPOINT_M = 1.0
 _HUNTING_SHARE_OF_INFLOW = 0.4
 _HUNTING_LEAST_LPS = 1.0
@@ -28,6 +29,7 @@ class Look:
     sensors: Sensors
     now: Moment
     curve_time_s: float | Fault  # the time of day whose curves suit the boundary valves as they stand
+    coming_change: tuple[int, float] | None  # of the timetable: its time of day, and the wait for it
     stopping: bool
 
 
@@ -93,7 +95,7 @@ class Device:
             target_m = None
             self.reason = f"holding its setpoint: {fault.why}"
         else:
-            target_m = self._follow_curve(boost_m, now_s)
+            target_m = max(self._follow_curve(boost_m, now_s), self._ready_for_change_m(look) + boost_m)
         # Also while data is bad: a fire can drive a meter to the end of its scale, where it looks frozen.
         if target_m is not None and self.inflow.is_high:
             target_m = max(target_m, self.present_m or 0.0)
@@ -144,6 +146,18 @@ class Device:
         if target_m >= wanted_m:
             self._not_below_s = now_s
         return target_m
+
+    def _ready_for_change_m(self, look: Look) -> float:
+        """The least setpoint from which the ramp reaches the next curve before the boundary valves move."""
+        if not look.coming_change:
+            return -math.inf
+        second, wait_s = look.coming_change
+        coming = next(curve for curve in self._curves if curve.applies(second))
+        if coming is self.curve:
+            return -math.inf
+        needed_m = coming.at(sum(look.sensors.values.get((name, "flow"), 0.0) for name in coming.input))
+        spare_s = max(wait_s - _EARLY_S - self._control.period_s, 0)
+        return needed_m - spare_s * self._control.ramp_up_m_per_min / 60
 
     def alarms(self, look: Look) -> dict[Kind, str]:
         """The alarms that should stand after this cycle."""

@@ -112,7 +112,8 @@ class Controller:
         self._readings, self._refused = readings, self._on_live_links(self._refused, readings)
         self._sensors.update(readings, now)
         curve_time_s = self._boundaries.curve_time_s(self._sensors, now)
-        look = Look(readings, self._sensors, now, curve_time_s, stopping=self._stop_by_s is not None)
+        coming = self._boundaries.coming_change(now)
+        look = Look(readings, self._sensors, now, curve_time_s, coming, stopping=self._stop_by_s is not None)
         boosts_m = self._boosts.update(self._sensors, now, self.alarms)
 
         writes: dict[Key, float] = {}

@@ -114,10 +114,16 @@ def bounded(start, tagged=(), links=("v",), **control):
 
 
 def test_curves_change_by_the_sites_time_zone_without_a_jump():
-    bench = bounded((2026, 6, 1, 4, 59), timezone="America/New_York")
-    assert bench.run(59).setpoint() == 30
-    assert bench.run(60).setpoint() == 35 and is_ramp([30, *bench.written()])
+    bench = bounded((2026, 6, 1, 4, 58), timezone="America/New_York")
+    assert bench.run(50).setpoint() == 30
+    assert bench.run(130).setpoint() == 35 and is_ramp([30, *bench.written()])
     assert bench.events("curve")[0].value == "01:00-04:00"
+
+
+def test_setpoint_rises_before_the_boundary_valves_move_and_falls_only_after():
+    assert bounded((2026, 6, 1, 0, 58)).run(110).setpoint() == approx(35)
+    bench = bounded((2026, 6, 1, 3, 55))
+    assert bench.run(299).setpoint() == 35 and bench.run(60).setpoint() == approx(34)
 
 
 @pytest.mark.parametrize("start", [(2026, 3, 29, 0, 58), (2026, 10, 25, 0, 58)])
