@@ -33,7 +33,7 @@ def solve_hinged(
     broken[active] = False
     forces = np.zeros(0)
     for _ in range(50 + 20 * size if size else 0):
-        over = np.flatnonzero(broken)
+        over = broken.nonzero()[0]
         slope = gradient + hessian @ x + rows[:, over] @ prices[over]
         step, forces = _equality_step(hessian, slope, rows[:, active], np.zeros(len(active)))
         if not np.isfinite(step).all():
@@ -76,7 +76,7 @@ def _search(
     excess: Floats, change: Floats, broken: np.ndarray, prices: Floats, curvature: float
 ) -> tuple[float, np.ndarray, int | None]:
     """The best length along a step, the rows that it crosses, and the row that it stops at."""
-    crossing = np.flatnonzero((excess + change > 0) != broken)
+    crossing = ((excess + change > 0) != broken).nonzero()[0]
     crossing = crossing[np.where(broken[crossing], -change[crossing], change[crossing]) > FLAT]
     if not len(crossing):
         return 1.0, crossing, None

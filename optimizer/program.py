@@ -144,7 +144,7 @@ class Program:
 
     def pull(self, state: State, forces: Floats, weight: float = 1.0) -> Floats:
         """The gradient of the weighted cost and the rows, with the outputs' share passed to their inputs."""
-        rows, used = self.rows, np.flatnonzero(forces)
+        rows, used = self.rows, (forces != 0).nonzero()[0]
         pull = weight * self.gradient(state)
         np.add.at(pull, rows.index[used], forces[used] * rows.scale[used])
         for pump, (_, slopes, _) in zip(self.pumping, state.outputs, strict=True):
@@ -177,7 +177,7 @@ class Program:
         wishes = forces[self.mode_rows].reshape(-1, 3, 2) @ [-1.0, 1.0]
         held = self.least_loss == self.most_loss
         wishes[held, 1] = -(pull[self.places[held, 1]] + multipliers.energy[self.places[held, 0]])
-        excess, used = rows.excess(x), np.flatnonzero(forces)
+        excess, used = rows.excess(x), (forces != 0).nonzero()[0]
         over = np.flatnonzero(excess > 1e-5)
         broken = over[excess[over] > TOLERANCES[rows.kind[over]]]
         return Point(
