@@ -10,7 +10,6 @@ from optimizer.floors import SHORT_M
 from optimizer.schedule.aims import HOURS_S
 from optimizer.schedule.margins import DRY_M, M_PER_SHARE, WORST_M, Margins
 from optimizer.schedule.replay import Run
-from optimizer.schedule.schedule import Schedule, count_starts
 from optimizer.schedule.works import Works
 
 MOST_NAMED = 5
@@ -25,7 +24,7 @@ class Breach:
     message: str
 
 
-def find_breaches(margins: Margins, run: Run, schedule: Schedule | None = None) -> list[Breach]:
+def find_breaches(margins: Margins, run: Run) -> list[Breach]:
     """Tanks first, since a dry tank is the cause of the pressures behind it; then the worst first."""
     works = margins.works
     moments = sorted(_of_moments(margins, run), key=lambda breach: -breach.amount)
@@ -33,9 +32,6 @@ def find_breaches(margins: Margins, run: Run, schedule: Schedule | None = None) 
     if run.unbalanced_s:
         message = f"EPANET finds no balanced solution at {_clock(works, run.unbalanced_s[0])}"
         found.append(Breach("balance", "", len(run.unbalanced_s), message))
-    for switch, line in zip(works.switches, schedule.lines, strict=True) if schedule else ():
-        if switch.max_starts is not None and (starts := count_starts(line)) > switch.max_starts:
-            found.append(Breach("starts", switch.link, starts, f'"{switch.link}" starts {starts} times'))
     return found
 
 

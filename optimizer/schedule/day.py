@@ -53,7 +53,7 @@ def plan_schedule(
             search = Search(probe, extended, started_s + settings.time_limit_s)
             schedules = search.find(settings.rounds, progress or (lambda done, total: None))
         runs = {schedule: replay.run(schedule) for schedule in schedules}
-    breaches = {schedule: find_breaches(margins, run, schedule) for schedule, run in runs.items()}
+    breaches = {schedule: find_breaches(margins, run) for schedule, run in runs.items()}
     kept = [schedule for schedule in schedules if not breaches[schedule]]
     best = min(kept, key=lambda schedule: search.aims.merit(runs[schedule]), default=schedules[0])
     stations = [station for group in search.groups for station in group.stations if len(station) > 1]

@@ -120,7 +120,7 @@ class Periods:
         return [costs[table.shares] for table in self._tables]
 
     def full(self, values: Floats, pins: Bools) -> Bools:
-        """By tank that may run full, the periods to pin. One at its brim that refuses nothing changes sides."""
+        """The periods to pin, by tank. One at its brim that refuses nothing changes sides."""
         found = self.no_pins.copy()
         for b, brim in enumerate(self._brims):
             under_m = self._balance.high[1:, brim.tank] - values[brim.levels]

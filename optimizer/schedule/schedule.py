@@ -79,3 +79,33 @@ def lengthen(line: tuple[Change, ...], run_s: int, rest_s: int) -> tuple[Change,
         for t, setting in line
         if start <= t < end
     )
+
+
+def joined(line: tuple[Change, ...], rest: tuple[int, int]) -> tuple[Change, ...]:
+    """Close the rest between two runs by moving the shorter run up to the longer."""
+    (first, stop), (start, last) = next(
+        pair for pair in pairwise(runs(line)) if (pair[0][1], pair[1][0]) == rest
+    )
+    if stop - first < last - start:
+        moved = [(t + start - stop, setting) for t, setting in line if first <= t < stop]
+        before = [change for change in line if change[0] < first] or [(0, 0.0)]
+        return tidy([*before, *moved, *(change for change in line if change[0] >= start)])
+    moved = [(t + stop - start, setting) for t, setting in line if start <= t < last]
+    before, after = [change for change in line if change[0] < stop], [c for c in line if c[0] > last]
+    return tidy([*before, *moved, (last + stop - start, 0.0), *after])
+
+
+def rests(line: Iterable[Change]) -> list[tuple[int, int]]:
+    """Those between two runs."""
+    return [(stop, start) for (_, stop), (start, _) in pairwise(runs(line))]
+
+
+def within_starts(line: tuple[Change, ...], most: int | None) -> tuple[Change, ...]:
+    """Join runs until there are few enough. Where no start is allowed, the one run begins with the day."""
+    while most is not None and count_starts(line) > most:
+        if between := rests(line):
+            line = joined(line, min(between, key=lambda rest: rest[1] - rest[0]))
+        else:
+            start, end = runs(line)[0]
+            line = tidy([*((t - start, setting) for t, setting in line if t >= start), (end - start, 0.0)])
+    return line

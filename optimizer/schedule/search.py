@@ -3,7 +3,7 @@ the linear model and polishing it against EPANET."""
 
 import logging
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -12,14 +12,15 @@ from network.daytime import DAY_S
 from network.project import Project
 from network.tanks import extend_tank
 from optimizer.schedule.aims import set_aims
+from optimizer.schedule.balance import PERCENT
 from optimizer.schedule.linear import Linearised, Lineariser, touched_brim
 from optimizer.schedule.margins import BELOW_M
-from optimizer.schedule.patterns import Annealer, rounded, sampled
+from optimizer.schedule.patterns import PER_START, Annealer, rounded, sampled
 from optimizer.schedule.periods import Periods
 from optimizer.schedule.polish import Polish
 from optimizer.schedule.probe import Moment, Probe
 from optimizer.schedule.replay import Replay, Run
-from optimizer.schedule.schedule import Schedule
+from optimizer.schedule.schedule import Change, Schedule, joined, lengthen, rests, within_starts
 from optimizer.schedule.stations import Pattern, find_groups, share_out
 
 log = logging.getLogger(__name__)
@@ -28,8 +29,10 @@ START_LPS = 3  # as in Burgschweiger et al., section 2.2
 START_STEP = 0.6
 REACHES_MIN = (25, 15, 8, 4, 2, 2, 1)
 LAST_REACHES_MIN = (10, 6, 4, 3, 2, 1, 1, 1)
+JOINS, JOINED_REST_S, JOIN_REACHES_MIN = 4, 2 * 3600, (15, 6, 2)
 REPEATS = 6  # further steps in one polish, while they gain
 SOLVES_PER_STATION = 150
+HEATS = (0.3, 0.1, 0.03, 0.5)  # by round, in percent of the day's cost
 FEASIBLE = 0.05  # a penalty under this is within the reach of polishing
 DETOUR = 0.004  # the next round starts from the last one, if that is no further behind the best
 GAIN = 5e-4  # a round that gains less of the day's cost has found nothing new
@@ -56,7 +59,7 @@ class Search:
             extend_tank(project, tank, BELOW_M, 0.0 if fills else BELOW_M)
         self._replay = Replay(self.works, project, probe.margins.junctions)
         self._turn = self.days = self.rounds = 0
-        self.cut_short = False
+        self.cut_short, self._pooled = False, True
 
     def find(self, most_rounds: int, progress: Callable[[float, float], None]) -> list[Schedule]:
         """The best few schedules, the best first."""
@@ -80,7 +83,25 @@ class Search:
             self.rounds += 1
             log.info("round %d: cost %.2f, penalty %.4f", self.rounds, latest.run.cost, latest.penalty)
         progress(most_rounds, most_rounds + 1)
-        return [trial.schedule for trial in (self._polish(trials[0], LAST_REACHES_MIN), *trials)]
+        return [
+            trial.schedule for trial in (self._polish(self._join_runs(trials[0]), LAST_REACHES_MIN), *trials)
+        ]
+
+    def _join_runs(self, best: Trial) -> Trial:
+        """Try the schedule without each of its shortest rests, since the linear model cannot tell near ties."""
+        tried: set[tuple[int, int]] = set()
+        while len(tried) < JOINS and not self._is_late():
+            lines = list(best.schedule.lines)
+            gaps = [(b - a, i, a) for i, line in enumerate(lines) for a, b in rests(line)]
+            gaps = [(s, i, a) for s, i, a in gaps if s <= JOINED_REST_S and (i, a // 1800) not in tried]
+            if not gaps:
+                break
+            span_s, i, stop = min(gaps)
+            tried.add((i, stop // 1800))
+            lines[i] = joined(lines[i], (stop, stop + span_s))
+            trial = self._polish(self._try(self._allowed(lines)), JOIN_REACHES_MIN)
+            best = trial if trial.merit < best.merit + PER_START / PERCENT else best
+        return best
 
     def _start(self) -> tuple[Linearised, Pattern]:
         times_s = range(0, DAY_S + 1, 3600)
@@ -105,12 +126,22 @@ class Search:
 
     def _choose(self, periods: Periods, pattern: Pattern) -> Schedule | None:
         solves = SOLVES_PER_STATION * (1 + sum(len(group.stations) for group in self.groups))
-        for pooled in (True, False):
-            annealer = Annealer(periods, self.rounds, pooled=pooled)
-            schedule = annealer.search(pattern, solves, heat=(0.3, 0.1, 0.03, 0.5)[self.rounds % 4])
-            if schedule and (shared := share_out(self.works, self.groups, schedule)):
-                return shared
-        return None
+        heat = HEATS[self.rounds % len(HEATS)]
+        if not (
+            schedule := Annealer(periods, self.rounds, pooled=self._pooled).search(pattern, solves, heat)
+        ):
+            return None
+        if not (shared := share_out(self.works, self.groups, schedule) if self._pooled else schedule):
+            self._pooled = False  # its runs could not be dealt out, so each pump now counts its own starts
+            return self._choose(periods, pattern)
+        return self._allowed(shared.lines)
+
+    def _allowed(self, lines: Iterable[tuple[Change, ...]]) -> Schedule:
+        """The limits on switching are never broken, not even by the closest schedule."""
+        return Schedule.of(
+            lengthen(within_starts(line, switch.max_starts), switch.min_run_s, switch.min_rest_s)
+            for line, switch in zip(lines, self.works.switches, strict=True)
+        )
 
     def _polish(self, trial: Trial, reaches_min: Sequence[int]) -> Trial:
         """A step that spoils the merit is taken all the same, since the next one mends its breaches."""

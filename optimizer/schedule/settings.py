@@ -100,7 +100,7 @@ class ScheduleSettings(Section):
     max_starts: int | None = Field(None, ge=0, description="Starts per pump and day. Default: no limit.")
     unscheduled: list[Id] = Field([], description="Pumps and valves that keep the network file's controls.")
     rounds: int = Field(
-        10, ge=1, le=100, description="The most rounds of search. More may find a cheaper day."
+        8, ge=1, le=100, description="The most rounds of search. More may find a cheaper day."
     )
     time_limit_s: float = Field(240, gt=0, description="The search starts no new round after this long.")
     reduce: bool | None = Field(
