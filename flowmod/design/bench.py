@@ -1,7 +1,7 @@
 """Runs curves in closed loop on the EPANET plant."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from copy import deepcopy
 from dataclasses import dataclass
 from functools import partial
@@ -16,7 +16,7 @@ from flowmod.design.scenarios import Scenario, day_work, holding
 from flowmod.errors import InputError
 from flowmod.site import Site
 from network.day import Day, DayRecorder, record_day
-from network.errors import did_you_mean
+from network.errors import HydraulicsError, did_you_mean
 from network.hydraulics import Hydraulics
 from network.project import Floats
 from sim.closed_loop import settle
@@ -115,7 +115,7 @@ class Bench:
                 outlet_m, lift_m = recorder.day.outlet_m[name][k], recorder.day.lift_m[name][k]
                 can_rise = outlet_m > setpoints[name] - ACTIVE_M and not -2 * PROBE_M < lift_m <= 0
                 nudges_m[j, k] = PROBE_M if can_rise or outlet_m > setpoints[name] + ACTIVE_M else -PROBE_M
-                other.record(k, plant.solve(setpoints | {name: outlet_m + nudges_m[j, k]}))
+                other.record(k, _nudged(plant, setpoints, name, outlet_m + nudges_m[j, k]))
                 rises_m[j, :, k] = _rises_m(plant, recorder.day) - rise_m
             if probed and rise_m.size:
                 plant.solve(setpoints)
@@ -155,6 +155,15 @@ class Bench:
 
 def _follow(curves: Sequence[Curve], flows_lps: Mapping[str, float]) -> dict[str, float]:
     return {curve.device: curve.at(sum(flows_lps[name] for name in curve.input)) for curve in curves}
+
+
+def _nudged(plant: Hydraulics, setpoints_m: dict[str, float], name: str, metres: float) -> dict[str, float]:
+    """Solve with one setpoint changed. Where EPANET cannot, that setpoint is taken to have no effect."""
+    with suppress(HydraulicsError):
+        flows = plant.solve(setpoints_m | {name: metres})
+        if plant.balanced():
+            return flows
+    return plant.solve(setpoints_m)
 
 
 def _rises_m(plant: Hydraulics, day: Day) -> Floats:

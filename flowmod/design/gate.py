@@ -1,5 +1,6 @@
 """The gate: no curve is released until it has held every limit, and settled, in closed loop."""
 
+import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
@@ -14,6 +15,7 @@ from flowmod.design.linear import Linear, linearise
 from flowmod.design.result import Candidate, Verdict
 from flowmod.design.scenarios import Scenario
 from flowmod.design.verdict import verdict_on
+from network.errors import HydraulicsError
 from network.project import Floats
 from optimizer.studies.pool import shared_out
 
@@ -93,7 +95,11 @@ def open_gate(
 
 def _attempt(bench: Bench, criteria: Criteria, task: _Task) -> Outcome:
     curves, trial, moves_m = task
-    run = bench.run(curves, *trial, probe=moves_m is not None)
+    try:
+        run = bench.run(curves, *trial, probe=moves_m is not None)
+    except HydraulicsError as error:  # such as water that these curves trap between two shut valves
+        verdict = Verdict(trial[0].name, trial[0].demand, math.nan, math.nan, 0.0, 0, 0, 1, (str(error),))
+        return Outcome(trial, verdict, None, 0.0, 0.0, 0.0)
     linear = None if moves_m is None else linearise(run, curves, criteria, moves_m)
     slacks = list(criteria.slacks(run.scenario, run.day))
     misses = [(slack.hard, np.maximum(-slack.room - slack.give, 0).max(axis=1)) for slack in slacks]

@@ -17,7 +17,7 @@ class Slot:
     device: str
     closed: tuple[str, ...]
     hours: tuple[str, ...]
-    inflow: tuple[str, ...]  # the flows whose sum enters its zone
+    inflow: tuple[str, ...]  # the flows whose sum enters its zone, and the zones below
 
     def steps(self, scenario: Scenario, times_s: Sequence[int]) -> list[int]:
         """When it is in force. Of a day with boundary valves held, only for a slot that they bear on."""
@@ -37,11 +37,24 @@ def find_slots(plant: Hydraulics) -> list[Slot]:
         bearing = {v.link for v in system.boundary_valve if supplied & {*plant.project.ends(v.link)}}
         own = [tuple(link for link in closed if link in bearing) for closed in timetable]
         for closed in dict.fromkeys(own):
-            zone = zones[timetable[own.index(closed)]][device]
             hours = windows(minute for minute, shut in enumerate(own) if shut == closed)
-            # A zone that draws straight from its reservoirs has only the devices inside it to go by.
-            slots.append(Slot(device, closed, hours, zone.feeds or zone.inner))
+            inflow = _inflow(device, zones[timetable[own.index(closed)]])
+            slots.append(Slot(device, closed, hours, inflow))
     return slots
+
+
+def _inflow(device: str, zones: Mapping[str, Zone]) -> tuple[str, ...]:
+    """What enters the device's zone and those below it: the one flow that no setpoint can shift elsewhere.
+
+    A zone that draws straight from its reservoirs has only the devices inside it to go by.
+    """
+    below = _downstream(device, zones)
+    passed_on = {name for zone in below for name in zone.exits}
+    return (
+        tuple(n for zone in below for n in zone.feeds if n not in passed_on)
+        or zones[device].inner
+        or (device,)
+    )
 
 
 def _downstream(device: str, zones: Mapping[str, Zone]) -> list[Zone]:

@@ -12,6 +12,7 @@ from network.daytime import DAY_S, format_clock, in_windows
 from network.settings import System
 
 OVERHEAD_JUNCTIONS = 500  # a solve costs as much as this many more junctions would
+MOST_PROBES = 50_000_000  # a worker holds some 20 bytes for each
 LEVELS_WORK = 400_000  # shared among the levels of demand on each side of the expected one
 
 
@@ -43,6 +44,11 @@ def make_scenarios(site: Site, today: Day) -> list[Scenario]:
     A configuration of boundary valves that is in force only off the peak is also tried all day. Else its
     curves would stay at night pressure in a fire, or when a valve sticks.
     """
+    if (size := len(site.devices) * day_work(today)) > MOST_PROBES:
+        raise InputError(
+            f"{site.path}: too large for curves: devices x steps x (junctions + {OVERHEAD_JUNCTIONS}) is "
+            f"{size:,}, and the limit is {MOST_PROBES:,}; lengthen network.step_minutes, or split the site"
+        )
     count = int(np.clip(LEVELS_WORK // day_work(today), 2, 6))
     shares = [0, -1, 1, *(sign * i / count for i in range(1, count) for sign in (-1, 1))]
     levels = list(dict.fromkeys(round(1 + share * site.curves.demand_range, 6) for share in shares))

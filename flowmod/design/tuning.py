@@ -127,21 +127,25 @@ class _Tuner:
     def _model(self, curves: tuple[Curve, ...], moves: Floats, probed: Sequence[Trial]) -> _Model:
         values = _values(curves)
         for outcome in self.gate.attempt(curves, probed, moves):
-            assert outcome.linear
-            self._linears[outcome.trial] = outcome.linear, values
+            if outcome.linear:
+                self._linears[outcome.trial] = outcome.linear, values
+        nothing = Linear(0 * values, 0 * values, np.zeros(0), sparse.csr_array((0, len(values))), np.zeros(0))
         outcomes = self.gate.attempt(curves, self.trials)
-        linears, origins = zip(*(self._linears[trial] for trial in self.trials), strict=True)
+        linears, origins = zip(
+            *(self._linears.get(trial, (nothing, values)) for trial in self.trials), strict=True
+        )
         rooms = [lin.room + lin.slope @ (values - at) for lin, at in zip(linears, origins, strict=True)]
-        self._scale = self._scale or max(float(abs(linears[0].gradient).sum()), 1e-9)
+        self._scale = self._scale or float(abs(linears[0].gradient).sum())
+        scale = self._scale or 1.0
         weights = [1.0, *[OTHER_DAYS] * (len(linears) - 1)]
-        cost = np.dot(weights, [linear.gradient for linear in linears]) / self._scale
+        cost = np.dot(weights, [linear.gradient for linear in linears]) / scale
         cost += SAG * sum(linear.flowing for linear in linears)
         missed_m = max(outcome.missed_m for outcome in outcomes)
         soft_m = sum(outcome.soft_missed_m for outcome in outcomes)
         restless = sum(outcome.verdict.steps_restless for outcome in outcomes)
         unbalanced = sum(outcome.verdict.steps_unbalanced for outcome in outcomes)
         unsound = restless + unbalanced
-        merit = outcomes[0].verdict.objective / self._scale + SOFT_PRICE * soft_m
+        merit = outcomes[0].verdict.objective / scale + SOFT_PRICE * soft_m
         log.debug(
             "objective %.3f, missed %.3f m, soft %.2f m, %d unsound steps, %d trials, moves %.2f to %.2f m",
             *(

@@ -5,6 +5,7 @@ import pytest
 from curves.curve import Curve
 from flowmod.design.tuning import mend
 from flowmod.site import load_site
+from network.errors import HydraulicsError
 
 BOTH = ("west", "east")
 
@@ -72,3 +73,12 @@ def test_step_that_epanet_cannot_balance_fails(street, gate_of, monkeypatch):
     with gate_of(site) as gate:
         monkeypatch.setattr("network.hydraulics.BALANCED_ERROR", -1)
         assert "EPANET finds no balance at 00:00" in gate.judge("test", level(50))[0].faults[0]
+
+
+def test_curves_that_epanet_cannot_run_fail_without_ending_the_design(street, gate_of, monkeypatch):
+    def refuse(*_):
+        raise HydraulicsError("Error 110")
+
+    with gate_of(street()) as gate:
+        monkeypatch.setattr("flowmod.design.bench.settle", refuse)
+        assert mend("test", level(50), gate).faults[0] == "100% demand: Error 110"
