@@ -16,8 +16,10 @@ import tempfile
 import time
 import typing
 from collections import Counter
+from concurrent.futures import ProcessPoolExecutor
 from contextlib import closing
 from dataclasses import replace
+from multiprocessing import get_context
 from pathlib import Path
 
 from controller.recorder import Recorder
@@ -148,31 +150,48 @@ async def long_run(
     return tally, memory
 
 
+def timed_month(plan: Path, days: int, seed: int) -> tuple[Counter[str], list[tuple[int, float]]]:
+    began_s = time.process_time()
+    tally, memory = asyncio.run(long_run(load_site(EXAMPLE), plan, days, MONTH_PERIOD_S, seed))
+    tally["cpu_s"] = round(time.process_time() - began_s)
+    return tally, memory
+
+
+def timed_campaign(plan: Path, seeds: range) -> tuple[Counter[str], list[int]]:
+    began_s = time.process_time()
+    tally, bad = campaign(load_site(EXAMPLE), plan, seeds)
+    tally["cpu_s"] = round(time.process_time() - began_s)
+    return tally, bad
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--sequences", type=int, default=1000)
     parser.add_argument("--days", type=int, default=30)
     parser.add_argument("--seed", type=int, default=0)
     arguments = parser.parse_args()
-    site, rows = load_site(EXAMPLE), []
-    keys = ("faults", "changes", "out_of_range", "too_fast", "not_back")
-    with tempfile.TemporaryDirectory() as folder:
-        make_plan(site, plan := Path(folder), workers=1)
-        began_s = time.process_time()
-        month, memory = asyncio.run(long_run(site, plan, arguments.days, MONTH_PERIOD_S, arguments.seed))
-        rows.append((f"{arguments.days} days", *(month[key] for key in keys), time.process_time() - began_s))
-        began_s = time.process_time()
-        total, bad = campaign(site, plan, range(arguments.seed, arguments.seed + arguments.sequences))
-        rows.append(
-            (f"{arguments.sequences} sequences", *(total[k] for k in keys), time.process_time() - began_s)
-        )
-    show_table(["Run", "Faults", "Setpoint changes", "Out of range", "Too fast", "Not back", "CPU s"], rows)
-    days = sorted({0, min(6, len(memory) - 1), len(memory) // 2, len(memory) - 1})
+    seeds = range(arguments.seed, arguments.seed + arguments.sequences)
+    with (
+        tempfile.TemporaryDirectory() as folder,
+        ProcessPoolExecutor(mp_context=get_context("spawn")) as pool,
+    ):
+        make_plan(load_site(EXAMPLE), plan := Path(folder))
+        long = pool.submit(timed_month, plan, arguments.days, arguments.seed)
+        jobs = [pool.submit(timed_campaign, plan, seeds[i : i + 50]) for i in range(0, len(seeds), 50)]
+        (month, memory), parts = long.result(), [job.result() for job in jobs]
+    total = sum((tally for tally, _ in parts), Counter[str]())
+    keys = ("faults", "changes", "out_of_range", "too_fast", "not_back", "cpu_s")
+    runs = {f"{len(seeds)} sequences": total, f"{arguments.days} days": month}
+    show_table(
+        ["Run", "Faults", "Setpoint changes", "Out of range", "Too fast", "Not back", "CPU s"],
+        [(name, *(tally[key] for key in keys)) for name, tally in runs.items()],
+    )
+    week = min(6, len(memory) - 1)
+    days = sorted({0, week, len(memory) // 2, len(memory) - 1})
     show_table(["After day", "Memory blocks", "Peak resident MB"], [(day + 1, *memory[day]) for day in days])
-    if bad:
+    if bad := [seed for _, found in parts for seed in found]:
         print(f"Seeds that went wrong: {bad}")
-    grew = memory[-1][0] > memory[min(6, len(memory) - 1)][0] * (1 + MOST_GROWTH)
-    sys.exit(bool(bad) or went_wrong(month) or grew)
+    sys.exit(bool(bad) or went_wrong(month) or memory[-1][0] > memory[week][0] * (1 + MOST_GROWTH))
 
 
 if __name__ == "__main__":

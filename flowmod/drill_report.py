@@ -46,6 +46,7 @@ def drill_summary(results: Sequence[Drilled]) -> dict[str, object]:
 def write_drill(site: Site, plan: Path, results: Sequence[Drilled], folder: Path) -> None:
     """Write drill.html and drill.json."""
     write_json(folder / "drill.json", drill_summary(results))
+    results = sorted(results, key=lambda r: (list(_TONES).index(outcome(r)), bool(r.trace.scenario.fault)))
     outcomes = [check.outcome for result in results for check in result.checks]
     failed = [result for result in results if result.failures]
     noted = [result for result in results if outcome(result) == "noted"]

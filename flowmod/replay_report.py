@@ -11,7 +11,7 @@ from flowmod.outputs import write_csv, write_json
 from flowmod.report.charts import LIMIT, PLANNED, TODAY, chart
 from flowmod.report.netmap import pressure_maps
 from flowmod.report.page import Block, Chart, KeyFigure, Section, Table, Verdict, compared, write_page
-from flowmod.report.units import SI
+from flowmod.report.units import SI, Unit
 from flowmod.simulation_trace import SETTLE_MINUTES, TOLERANCE_M, Trace
 from flowmod.site import Site
 from network.daytime import DAY_S, format_clock
@@ -64,6 +64,7 @@ def show_trace(trace: Trace) -> None:
         "azp_m": "Average zone pressure (m)",
         "lowest_customer_m": "Lowest customer (m)",
         "leakage_m3": "Leakage (m3)",
+        "vsp_energy_kwh": "VSP energy (kWh)",
     }
     rows = [
         (label, summary[f"today_{k}"], summary[k]) for k, label in labels.items() if summary[f"today_{k}"]
@@ -94,8 +95,15 @@ def write_replay(site: Site, trace: Trace, folder: Path, name: str, how: str = "
         ),
         KeyFigure("Alarms", str(len(trace.alarms))),
     ]
-    if summary["today_leakage_m3"]:
-        figures.insert(1, compared("Leakage", summary["today_leakage_m3"], summary["leakage_m3"], SI.volume))
+    amounts = {
+        "leakage_m3": ("Leakage", SI.volume),
+        "vsp_energy_kwh": ("VSP energy", Unit("kWh", decimals=0)),
+    }
+    figures[2:2] = [
+        compared(label, summary[f"today_{key}"], summary[key], unit)
+        for key, (label, unit) in amounts.items()
+        if summary[f"today_{key}"]
+    ]
     method = (
         f"The controller ran {how} against EPANET for {summary['hours']:g} simulated hours, with a cycle "
         f"every {trace.period_s:g} s. The figures are the plant's true ones, taken each minute. Today is the "
@@ -141,7 +149,7 @@ def _over_time(trace: Trace, title: str, unit: str, paint: Callable[[Axes, Float
         for fault in trace.scenario.fault:
             begins, ends = first + fault.begins_s / 3600, min(first + fault.ends_s / 3600, last)
             ax.axvspan(begins, ends, color=LIMIT, alpha=0.08, linewidth=0, label="Fault")
-        ax.set(xlim=(first, last), ylabel=unit)
+        ax.set_xlim(first, last)
         if last - first > 48:
             ax.xaxis.set_major_formatter(FuncFormatter(lambda hour, _: f"day {hour // 24 + 1:.0f}"))
             ax.set_xticks(range(24 * -(-int(first) // 24), int(last), 24 * -(-int(last - first) // 144)))
@@ -153,7 +161,7 @@ def _over_time(trace: Trace, title: str, unit: str, paint: Callable[[Axes, Float
                 FuncFormatter(lambda hour, _: format_clock(round(hour * 3600) % DAY_S))
             )
 
-    return chart(title, paint_all)
+    return chart(f"{title} ({unit})", paint_all)
 
 
 def _beside_today(ax: Axes, hours: Floats, trace: Trace, field: str) -> None:

@@ -9,6 +9,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from controller.snapshot import Snapshot, State
 from flowmod.site import Site
 from network.day import Day
+from network.equipment import read_equipment
 from network.project import Floats
 from optimizer.floors import minimum_m
 from sim.plant import Plant
@@ -62,6 +63,8 @@ class Sample:
     today_lowest_m: float
     leakage_lps: float
     today_leakage_lps: float
+    vsp_kw: float
+    today_vsp_kw: float
     shortfall_m: float  # of the junction that is furthest under its floor
     short_at: str
     flow_lps: dict[str, float]  # by device and meter
@@ -127,6 +130,8 @@ class Trace:
             "today_lowest_customer_m": float(self.series("today_lowest_m").min()),
             "leakage_m3": float(self.series("leakage_lps").sum() * each_s / 1000),
             "today_leakage_m3": float(self.series("today_leakage_lps").sum() * each_s / 1000),
+            "vsp_energy_kwh": float(self.series("vsp_kw").sum() * each_s / 3600),
+            "today_vsp_energy_kwh": float(self.series("today_vsp_kw").sum() * each_s / 3600),
             "minutes_short": round((self.series("shortfall_m") > TOLERANCE_M).sum() * each_s / 60),
             "worst_shortfall_m": float(self.series("shortfall_m").max()),
             "lasting_shortfall_m": float(self.lasting_shortfall_m().max()),
@@ -148,6 +153,7 @@ class Tracer:
         self._twin = Waterworks(
             site, plant.scenario, plant.today, smooth=site.plant.smooth_demand, as_today=True
         )
+        self._stations = read_equipment(site).stations if site.vsp else {}
         self._minimum_m = minimum_m(site.limits, plant.today)
         self._served = plant.today.customers | ~plant.today.customers.any()
         self._due_s = plant.time_s + min(SAMPLE_S, plant.scenario.hours * 3600) / 2 - site.control.period_s
@@ -192,6 +198,8 @@ class Tracer:
             today_lowest_m=float(today_m[self._served].min()),
             leakage_lps=works.leakage_lps(),
             today_leakage_lps=twin.leakage_lps(),
+            vsp_kw=self._vsp_kw(works),
+            today_vsp_kw=self._vsp_kw(twin),
             shortfall_m=max(float(short_m[worst]), 0.0),
             short_at=today.junction_ids[worst],
             flow_lps=works.flows_lps,
@@ -200,10 +208,19 @@ class Tracer:
             level_m={tank: works.level_m(tank) for tank in today.tank_level_m},
         )
 
+    def _vsp_kw(self, works: Waterworks) -> float:
+        duties = (
+            station.duty(np.array([works.flows_lps[name] / 1000]), np.array([works.hydraulics.lift_m(name)]))
+            for name, station in self._stations.items()
+        )
+        return float(sum(duty.power_kw[0] for duty in duties))
+
     def finish(self) -> Trace:
         means_m = self._sums_m / max(len(self.trace.samples), 1)
         self.trace.mean_days = {
             title: replace(self._plant.today, pressure_m=mean_m[None])
-            for title, mean_m in zip(("Today", "Controlled"), means_m, strict=True)
+            for title, mean_m in zip(
+                ("Today, mean pressure", "Controlled, mean pressure"), means_m, strict=True
+            )
         }
         return self.trace
