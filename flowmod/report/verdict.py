@@ -11,6 +11,7 @@ from optimizer.floors import SHORT_M
 COSTS = {"energy_cost": "Energy", "treatment_cost": "Treatment"}
 ROBUST_SHARE = 0.9
 FELT_M = 0.5  # a model is not calibrated closer than this
+NOTABLE_RISE = 1.02  # a reader will ask about whatever the plan makes worse
 NOTABLE_M = 0.05
 NOTABLE_LEVEL_M = 0.15
 
@@ -28,7 +29,9 @@ def verdict(facts: Comparison, units: Units) -> Verdict:
     else:
         promise = f"and every customer keeps at least {units.pressure.text(facts.site.limits.min_pressure_m)}"
     return Verdict(
-        tone, f"{_gain(facts, units)}, {promise}.", [*_gate(facts, units), *warnings, *_price(facts, units)]
+        tone,
+        f"{_gain(facts, units)}, {promise}.",
+        [*_gate(facts, units), *warnings, *_more_energy(facts, units), *_dearer_water(facts, units)],
     )
 
 
@@ -69,7 +72,9 @@ def _gate(facts: Comparison, units: Units) -> Iterator[str]:
     )
     if (kept := design.gain_kept) is not None:
         share = "over 99%" if kept > 0.99 else f"{kept:.0%}"
-        yield f"With flow meters alone, they keep {share} of what perfect setpoints would gain."
+        margin_m = facts.site.curves.margin_m
+        means = f"and a safety margin of {units.pressure.text(margin_m)}" if margin_m else "alone"
+        yield f"With flow meters {means}, they keep {share} of what perfect setpoints would gain."
     if (tried := design.robustness) and not _is_fragile(tried):
         worst = f"; the worst fell {units.pressure.text(tried.worst_shortfall_m)} short"
         yield (
@@ -104,10 +109,9 @@ def _warnings(facts: Comparison, units: Units) -> Iterator[str]:
         yield f"EPANET finds no balance in {counted(steps, 'step')} of today's day, so its figures are rough."
 
 
-def _price(facts: Comparison, units: Units) -> Iterator[str]:
-    """What the plan makes worse, which a reader will ask about."""
+def _more_energy(facts: Comparison, units: Units) -> Iterator[str]:
     today_kwh, planned_kwh = facts.totals("energy")
-    if not 0 < today_kwh * 1.02 < planned_kwh:
+    if not 0 < today_kwh * NOTABLE_RISE < planned_kwh:
         return
     more_kw = {
         name: float((duty.power_kw - facts.figures[0].duties[name].power_kw).mean())
@@ -128,6 +132,22 @@ def _price(facts: Comparison, units: Units) -> Iterator[str]:
         pump = max(after, key=lambda link: after[link].sum() - before[link].sum())
         cause = f", most of all at {pump}, which the plan does not control"
     yield f"Pump energy rises by {planned_kwh / today_kwh - 1:.0%}{cause}."
+
+
+def _dearer_water(facts: Comparison, units: Units) -> Iterator[str]:
+    today, planned = facts.totals("treatment_cost")
+    if not 0 < today * NOTABLE_RISE < planned:
+        return
+    prices = facts.site.treatment.cost_per_m3
+    more_m3 = {
+        name: float((flow_lps - facts.today.source_lps[name]).sum()) * facts.site.step_s / 1000
+        for name, flow_lps in facts.planned.source_lps.items()
+    }
+    source = max(more_m3, key=lambda name: more_m3[name] * prices.get(name, 0))
+    yield (
+        f"The cost of treatment rises by {planned / today - 1:.0%}: "
+        f"{source} supplies {units.volume.text(more_m3[source])} more a day."
+    )
 
 
 def key_figures(facts: Comparison, units: Units) -> list[KeyFigure]:

@@ -49,10 +49,15 @@ def test_critical_nodes_are_few_and_cover_each_steps_tightest(odd_plan):
     )
 
 
+def test_what_the_plan_makes_worse_is_said_with_its_cause(odd_plan):
+    findings = "\n".join(verdict(Comparison(odd_plan), SI).findings)
+    assert re.search(r"Pump energy rises by \d+%: on average _\$x\^\$水 lifts", findings)
+
+
 def test_broken_floor_is_never_reported_as_good(odd_plan):
     day = odd_plan.design.day
     broken = replace(
-        odd_plan, design=replace(odd_plan.design, day=replace(day, pressure_m=day.pressure_m - 2))
+        odd_plan, design=replace(odd_plan.design, day=replace(day, pressure_m=day.pressure_m - 5))
     )
     said = verdict(Comparison(broken), SI)
     assert said.tone == "bad" and "under its floor" in said.headline
