@@ -163,6 +163,8 @@ def _nudged(plant: Hydraulics, setpoints_m: dict[str, float], name: str, metres:
         flows = plant.solve(setpoints_m | {name: metres})
         if plant.balanced():
             return flows
+    for device in plant.devices:  # EPANET never leaves a state with water trapped between shut valves
+        en.setlinkvalue(plant.ph, plant.metered[device][0], en.STATUS, en.OPEN)
     return plant.solve(setpoints_m)
 
 

@@ -16,6 +16,7 @@ from optimizer.floors import SHORT_M, floors_m, maximum_m, minimum_m
 
 TOLERANCE_M = 0.8 * SHORT_M  # so that a second EPANET run, which lands a little apart, agrees
 AS_TODAY_M = 0.015  # what tuning may take of it where a floor is today's pressure, which may be out of reach
+FLAT_OUT = 0.98  # of a pump's top speed
 # Every slack is in metres, or in what counts as much as a metre.
 PER_SPEED, PER_EFFICIENCY, PER_VELOCITY = 100.0, 10.0, 5.0
 
@@ -54,7 +55,7 @@ class Criteria:
             name
             for day in best
             for name, duty in day_figures(site, day, self._equipment).duties.items()
-            if duty.speed.max() > self._equipment.stations[name].max_speed + TOLERANCE_M / PER_SPEED
+            if duty.speed.max() > FLAT_OUT * self._equipment.stations[name].max_speed
         }
 
     def _floor_m(self, scenario: Scenario, today: Day) -> Floats:
@@ -106,7 +107,7 @@ class Criteria:
             room = np.where((duty.running > 0) & np.isfinite(room), per_unit * room, np.inf)
             return Slack(room[:, None], [name], f'pump "{{place}}" {complaint}', hard, per_unit)
 
-        # Where no setpoints can hold a high demand within the limit, the pump at full speed is all there is.
+        # If even the best setpoints run the pump flat out, high demand is past what a curve can promise.
         hard = demand <= 1 or name not in self._too_weak
         yield slack(station.max_speed - duty.speed, PER_SPEED, "needs {amount:.1%} over its top speed", hard)
         yield slack(lift_m, 1.0, "is set {amount:.2f} m under its suction head")

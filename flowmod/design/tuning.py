@@ -90,10 +90,13 @@ class _Tuner:
             models.append(model := self._model(curves, moves, self.trials))
             spent = min(max(done / ROUNDS, (self.gate.work - began) / BUDGET), done / FEWEST_ROUNDS)
             report(spent)
+            if model.unbalanced and len(models) > 1 and not models[-2].unbalanced:
+                models.pop()  # EPANET cannot follow that move, so a shorter one is tried
+                model, moves = models[-1], moves / 2
             change = self._best_change(model, model.cost, INERTIA, moves)
             if not model.rank[0] and -model.cost @ change < WORTHWHILE_M:
                 return min(models, key=lambda m: m.rank).curves
-            curves = self._moved(curves, change)
+            curves = self._moved(model.curves, change)
             if spent >= 1:
                 break
             moves *= np.where(change * last < 0, 0.5, np.where(abs(change) > 0.9 * moves, 1.5, 0.9))
