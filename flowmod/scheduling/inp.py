@@ -32,7 +32,7 @@ def write_inp(plan: SchedulePlan, path: Path) -> None:
         en.settitle(project.ph, f"{title}, by flowmod", *en.gettitle(project.ph)[:2])
         en.saveinpfile(project.ph, str(saved := Path(scratch, "plan.inp")))
         text = _NEWER.sub("", saved.read_text("utf-8", "replace"))
-    # The toolkit writes times as decimal hours, which can be a second early.
+    # The toolkit writes times as decimal hours, which nobody can check against schedule.csv.
     text = re.sub(r"AT TIME ([\d.]+) HOURS", lambda found: f"AT TIME {_clock(float(found[1]))}", text)
     path.write_text(text, encoding="utf-8")
 

@@ -19,7 +19,9 @@ def parse_levels(values: Sequence[str]) -> dict[str, float]:
     for value in values:
         inline = "=" in value and not Path(value[:255]).is_file()
         for place, tank, text in _pairs(value) if inline else _rows(Path(value)):
-            if not tank or (level_m := _number(text)) is None:
+            if not tank:
+                raise InputError(f"{place}: a level has no tank; write its name first, as in T1=3.2")
+            if (level_m := _number(text)) is None:
                 raise InputError(f'{place}: "{text}" is not a level of a tank; write metres, as in T1=3.2')
             if levels.setdefault(tank, level_m) != level_m:
                 raise InputError(f'{place}: tank "{tank}" has two levels; keep the latest')

@@ -7,6 +7,7 @@ from numpy.typing import NDArray
 
 from network.daytime import DAY_S
 from network.project import Floats
+from optimizer.floors import SHORT_M
 from optimizer.schedule.margins import Margins
 from optimizer.schedule.probe import Moment, Probe
 from optimizer.schedule.replay import Run
@@ -47,6 +48,7 @@ class Aims:
     per_refused_m: Floats  # of water that a tank refuses though it is not full
     per_source_m3: float
     per_margin_m: float = 5.0
+    per_row_m: float = 0.5  # for each margin, or in a program for each of its rows
     per_margin_m_s: float = 0.2 / 3600
 
     @property
@@ -68,7 +70,11 @@ class Aims:
         strain = self.strain(margins)
         total = np.maximum(breaches - LEVEL_NOISE_M, 0).sum(axis=0) @ self.per_level_m
         hard = np.array([kind != "idle" for kind, _ in self.margins.labels])
-        total += self.per_margin_m * (self.spare - LEVEL_NOISE_M - margins.min(axis=0))[hard].max(initial=0.0)
+        worst = (self.spare - margins.min(axis=0))[hard]
+        total += self.per_margin_m * (worst - LEVEL_NOISE_M).max(initial=0.0)
+        total += (
+            self.per_row_m * np.maximum(worst - SHORT_M, 0).sum()
+        )  # or one breach would excuse all lesser
         total += self.per_margin_m_s * strain[:-1] @ np.diff(run.times_s)
         for source in self.sources:
             hourly = run.totals(run.step_m3, HOURS_S)[:, source.place]

@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from network.project import Floats
+from optimizer.floors import SHORT_M
 from optimizer.schedule.balance import PERCENT, SLIGHT, Balance, Effect
 from optimizer.schedule.linear import Linearised, Lineariser, Piece
 from optimizer.schedule.program import Columns, Program, Solver, dot
@@ -187,7 +188,7 @@ class Periods:
                     margin = piece.observed[m] + slopes @ (self.day.level_m[side] - piece.moment.level_m)
                     lows.append(self.aims.spare[m] - margin)
                     best = sum(change[:, m].max() for change in changes)
-                    penalty = PERCENT * self.aims.per_margin_m / 10
+                    penalty = PERCENT * self.aims.per_row_m
                     limits.append(
                         self._program.limit(self._balance.lift(side, slopes), penalty, lows[-1] - best)
                     )
@@ -287,4 +288,7 @@ def _watch(piece: Piece, margins: Floats, changes: Sequence[Floats]) -> Columns:
     cases = cases[(cases.min(axis=1) > -5) | (np.arange(len(cases)) >= len(cases) - swings.shape[1])]
     movable = sum(np.ptp(change, axis=0) for change in changes) + swings.sum(axis=1) > 4 * SLIGHT
     cases = np.where(movable, cases - 0.25 * swings.sum(axis=1), np.inf)
+    # A margin that no state can mend must not hide the others.
+    lost = margins + sum(change.max(axis=0) for change in changes) < -SHORT_M
+    cases = np.vstack([cases, np.where(lost, np.inf, cases)])
     return np.asarray(np.unique(cases.argmin(axis=1)[cases.min(axis=1) < 0]))

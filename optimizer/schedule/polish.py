@@ -217,7 +217,7 @@ class Polish:
                         terms.append(
                             (move.column, 60 * slopes[m] @ (move.before[: len(areas_m2)] / areas_m2))
                         )
-                    self.program.limit(terms, PERCENT * aims.per_margin_m / 10, -margin[m])
+                    self.program.limit(terms, PERCENT * aims.per_row_m, -margin[m])
 
     def _line(self, i: int, values: Floats) -> tuple[Change, ...]:
         def moved(second: int) -> int:

@@ -4,11 +4,13 @@ the linear model and polishing it against EPANET."""
 import logging
 import time
 from collections.abc import Callable, Iterable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from network.daytime import DAY_S
+from network.errors import HydraulicsError
 from network.project import Project
 from network.tanks import extend_tank
 from optimizer.schedule.aims import set_aims
@@ -64,31 +66,34 @@ class Search:
     def find(self, most_rounds: int, progress: Callable[[float, float], None]) -> list[Schedule]:
         """The best few schedules, the best first."""
         trials = [self._try(Schedule.of([(0, setting)] for setting in self._all_on.state))]
-        day, pattern = self._start()
         barren, base = 0, trials[0]
         while self.rounds < most_rounds and barren < max(most_rounds // 2, 2):
+            if self.rounds and self._is_late():
+                break
             progress(self.rounds, most_rounds + 1)
-            before = trials[0]
-            if self.rounds:
-                if self._is_late():
-                    break
-                day, pattern = self._around(base, 3600 if self.rounds % 4 != 3 else 1800)
-            strict = self.rounds > 0 and base.penalty > FEASIBLE
-            if schedule := self._choose(Periods(self._lineariser, self.groups, day, strict=strict), pattern):
-                trials.append(self._polish(self._try(schedule), REACHES_MIN))
-            latest = trials[-1]
-            trials = sorted(trials, key=lambda trial: trial.merit)[:3]
+            before, latest = trials[0], self._round(base) or base
+            trials = sorted([*trials, latest], key=lambda trial: trial.merit)[:3]
             base = latest if latest.merit < trials[0].merit + DETOUR else trials[0]
             barren = 0 if trials[0].merit < before.merit - GAIN else barren + 1
             self.rounds += 1
-            log.info("round %d: cost %.2f, penalty %.4f", self.rounds, latest.run.cost, latest.penalty)
+            log.debug("round %d: cost %.2f, penalty %.4f", self.rounds, latest.run.cost, latest.penalty)
         progress(most_rounds, most_rounds + 1)
-        return [
-            trial.schedule for trial in (self._polish(self._join_runs(trials[0]), LAST_REACHES_MIN), *trials)
-        ]
+        with suppress(HydraulicsError):
+            trials.insert(0, self._polish(self._join_runs(trials[0]), LAST_REACHES_MIN))
+        return [trial.schedule for trial in trials]
+
+    def _round(self, base: Trial) -> Trial | None:
+        """A state that EPANET cannot solve costs the round, and not the search."""
+        with suppress(HydraulicsError):
+            period_s = 1800 if self.rounds % 4 == 3 else 3600
+            day, pattern = self._around(base, period_s) if self.rounds else self._start()
+            strict = self.rounds > 0 and base.penalty > FEASIBLE
+            if schedule := self._choose(Periods(self._lineariser, self.groups, day, strict=strict), pattern):
+                return self._polish(self._try(schedule), REACHES_MIN)
+        return None
 
     def _join_runs(self, best: Trial) -> Trial:
-        """Try the schedule without each of its shortest rests, since the linear model cannot tell near ties."""
+        """Try the schedule without its shortest rests: the linear model cannot tell near ties."""
         tried: set[tuple[int, int]] = set()
         while len(tried) < JOINS and not self._is_late():
             lines = list(best.schedule.lines)
@@ -165,7 +170,6 @@ class Search:
         self.days += 1
         run = self._replay.run(schedule)
         penalty = self.aims.penalty(run)
-        log.debug("cost %.2f, penalty %.4f", run.cost, penalty)
         return Trial(schedule, run, self.aims.cost(run) + penalty, penalty)
 
     def _is_late(self) -> bool:

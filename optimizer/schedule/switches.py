@@ -11,7 +11,7 @@ from network.project import Project
 from optimizer.schedule.settings import ScheduledLink, ScheduleSettings
 from optimizer.settings import Problem
 
-MAX_SWITCHES = 60
+MAX_SWITCHES = 40
 SLOWEST_DRIVE = 0.6  # for a [[vsp]] that names no least speed
 SPEED_STEPS = 4
 

@@ -18,8 +18,8 @@ from optimizer.schedule.settings import ScheduleSettings, TankLimits
 from optimizer.schedule.switches import Switch, find_switches
 from optimizer.settings import Problem
 
-MAX_TANKS = 40
-MAX_NODES = 20_000
+MAX_TANKS = 30
+MAX_NODES = 10_000
 LIVE_RESERVE = 0.1  # the share of a tank that is kept, where the site commands pumps and names no reserve
 GAUGE_ERROR_M = 0.1  # a measured level may lie this far outside the tank
 
