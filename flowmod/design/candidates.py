@@ -14,6 +14,7 @@ from network.day import Day
 from optimizer.plan import DayPlan
 
 FURTHER_KNOTS = 5
+KNOT_SPACING = 0.5  # of the gap between levels of demand
 
 
 class Drafts:
@@ -57,9 +58,9 @@ class Drafts:
     def _fit(self, slot: Slot, names: tuple[str, ...]) -> Curve:
         """Where a scenario has no optimum, as a fire has not, the curve runs on toward today's pressure."""
         device = self._devices[slot.device]
-        curve = lifted_curve(
-            device, slot, names, gather(slot, names, self._plans), self._site.curves.allow_dips
-        )
+        points, dips = gather(slot, names, self._plans), self._site.curves.allow_dips
+        spacing = KNOT_SPACING * np.diff(sorted({scenario.demand for scenario in self._today})).max(initial=0)
+        curve = lifted_curve(device, slot, names, points, dips, spacing)
         for scenario, day in self._today.items():
             if not (scenario.between or scenario in self._plans) and (
                 steps := slot.steps(scenario, day.times_s)

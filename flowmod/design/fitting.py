@@ -44,16 +44,19 @@ def paper_curve(device: Device, plan: DayPlan) -> Curve:
     j = plan.devices.index(device.name)
     ranking = rank_models(plan.flow_lps[:, j], plan.outlet_m[:, j], PAPER_FAMILIES)
     model = ranking[0]
-    knots = _tidy(np.r_[np.linspace(*model.flows_lps, PAPER_KNOTS), model.breaks_lps], 0.0)
+    knots = _tidy(np.r_[np.linspace(*model.flows_lps, PAPER_KNOTS), model.breaks_lps], 0.0, 0.0)
     table = make_table(knots, model.at(knots), device)
     return Curve(device.name, (device.name,), table, fit=describe(ranking))
 
 
-def lifted_curve(device: Device, slot: Slot, names: tuple[str, ...], points: Points, dips: bool) -> Curve:
+def lifted_curve(
+    device: Device, slot: Slot, names: tuple[str, ...], points: Points, dips: bool, spacing: float
+) -> Curve:
     """The best model of the active points, lifted above every point that is a need, and made to rise.
 
     A shut valve's setpoint is only an upper bound and an open one's a lower bound. They are fitted only
     where there is nothing else, and a valve that is always shut gets a level curve under all its points.
+    Knots are at least `spacing` of their flow apart, or tuning would sag between the levels of demand.
     """
     flow, setpoint = points.flow_lps, points.setpoint_m
     active, needs = points.mode == "active", points.mode != "shut"
@@ -67,7 +70,7 @@ def lifted_curve(device: Device, slot: Slot, names: tuple[str, ...], points: Poi
     count = int(np.clip(len(flow) // POINTS_PER_KNOT, 2, MOST_KNOTS))
     shares = np.linspace(0, 1, count)
     spread = (np.quantile(flow, shares) + flow.min() + shares * np.ptp(flow)) / 2
-    knots = _tidy(np.r_[spread, model.breaks_lps], LEAST_SPAN)
+    knots = _tidy(np.r_[spread, model.breaks_lps], LEAST_SPAN, spacing)
     metres = model.at(knots)
     above = np.maximum(setpoint - np.interp(flow, knots, metres), 0) * needs
     lift = np.zeros(len(knots))
@@ -121,12 +124,13 @@ def make_table(flows_lps: Floats, metres: Floats, device: Device) -> Table:
     return tuple(zip((flows_lps.round(3) + 0.0).tolist(), (held + 0.0).tolist(), strict=True))
 
 
-def _tidy(flows: Floats, least_span: float) -> Floats:
+def _tidy(flows: Floats, least_span: float, spacing: float) -> Floats:
     """Knots in order, without near twins, and two at least. The ends stay."""
     first, last = float(flows.min()), float(flows.max())
     gap = max(least_span * abs(last), 0.01)
     kept = [first]
     for flow in np.sort(flows):
-        if kept[-1] + gap <= flow <= last - gap:
+        apart = max(gap, spacing * flow)
+        if kept[-1] + apart <= flow <= last - apart:
             kept.append(flow)
     return np.array([*kept, max(last, first + gap)])
