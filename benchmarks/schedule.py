@@ -1,6 +1,6 @@
 """`flowmod schedule` on the five public cases, judged by the schedule referee.
 
-    python -m benchmarks.schedule [CASE ...]
+    python -m benchmarks.schedule [all | CASE ...]      by default, all but ky8
 
 The referee runs constant-power pumps 34% too strong, through a fault in the toolkit's change of units. So
 ky8 is planned twice: as filed, and as `ky8-strong`, a scratch copy with the pumps that the referee has.
@@ -77,8 +77,9 @@ def measure(case: str, folder: Path) -> list[object]:
 
 
 def main() -> None:
+    cases = list(TARGETS) if sys.argv[1:] == ["all"] else sys.argv[1:] or list(TARGETS)[:4]
     with tempfile.TemporaryDirectory(prefix="flowmod-") as scratch:
-        rows = [measure(case, Path(scratch)) for case in sys.argv[1:] or TARGETS]
+        rows = [measure(case, Path(scratch)) for case in cases]
     header = ["case", "today", "cost", "limits", "referee's cost", "its limits", "at most"]
     show_table([*header, "CPU s", "wall s", "within s"], rows)
 

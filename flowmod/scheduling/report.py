@@ -62,7 +62,7 @@ def _verdict(plan: SchedulePlan, units: Units) -> Verdict:
     if abs(more_m3) > 0.002 * np.abs(plan.run.step_m3).sum():
         findings.append(
             f"The tanks end with {units.volume.text(abs(more_m3))} {'more' if more_m3 > 0 else 'less'} than "
-            "under today's controls, which accounts for part of the difference in cost."
+            "under today's controls, so the two costs are not for quite the same water."
         )
     if plan.today_breaches:
         findings.append(f"Under today's controls, {listed(plan.today_breaches)}.")
