@@ -164,12 +164,14 @@ def plan_curves(site: Site, plan: Path) -> tuple[Curve, ...]:
 
 
 def as_rigged(site: Site, period_s: float | None = None) -> Site:
-    """The site with every device live, and with its time limits stretched to suit another period."""
+    """The site with every device live, and with its time limits and noise made to suit another period."""
     control, plant = site.control.model_copy(update={"mode": "live"}), site.plant
     if period_s and period_s != control.period_s:
         least_s = _LEAST_PERIODS * period_s
         control = control.model_copy(update={"period_s": period_s, "stale_s": max(control.stale_s, least_s)})
-        plant = plant.model_copy(update={"watchdog_s": max(plant.watchdog_s, least_s)})
+        # Fewer readings reach the filter, so each stands for the mean of those that it replaces.
+        noise = plant.flow_noise * math.sqrt(min(site.control.period_s / period_s, 1))
+        plant = plant.model_copy(update={"watchdog_s": max(plant.watchdog_s, least_s), "flow_noise": noise})
     live = {
         kind: [d.model_copy(update={"mode": None}) for d in getattr(site, kind)] for kind in ("prv", "vsp")
     }
