@@ -85,12 +85,12 @@ def shaped(flows_lps: Floats, metres: Floats, dips: bool, steepest_m: float = ST
     """The lowest values over these that are not too steep and never fall; with dips, that end highest."""
     metres = np.r_[metres[:-1], metres.max()] if dips else np.maximum.accumulate(metres)
     line = np.r_[0, np.cumsum(greatest_rises_m(flows_lps, steepest_m))]
-    return line + np.maximum.accumulate((metres - line)[::-1])[::-1]
+    return np.asarray(line + np.maximum.accumulate((metres - line)[::-1])[::-1])
 
 
 def greatest_rises_m(flows_lps: Floats, steepest_m: float) -> Floats:
     """From each knot to the next."""
-    return steepest_m * np.diff(flows_lps) / (0.01 * abs(flows_lps).max())
+    return np.diff(flows_lps) * (steepest_m / (0.01 * float(abs(flows_lps).max())))
 
 
 def with_values(curve: Curve, device: Device, metres: Floats) -> Curve:

@@ -88,5 +88,7 @@ def town_design(tmp_path_factory, design):
     for name in ("town.toml", "town.inp"):
         shutil.copy(Path(flowmod.__file__).parent / "example" / name, folder)
     site = load_site(folder / "town.toml")
-    site = site.model_copy(update={"curves": site.curves.model_copy(update={"random_days": 5})})
+    site = site.model_copy(
+        update={"curves": site.curves.model_copy(update={"random_days": 5, "margin_m": 0})}
+    )
     return site, design(site)
