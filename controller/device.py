@@ -155,7 +155,10 @@ class Device:
         coming = next(curve for curve in self._curves if curve.applies(second))
         if coming is self.curve:
             return -math.inf
-        needed_m = coming.at(sum(look.sensors.values.get((name, "flow"), 0.0) for name in coming.input))
+        flow_lps = sum(look.sensors.values.get((name, "flow"), 0.0) for name in coming.input)
+        # When a zone splits, a feed that is nearly shut now takes up its share of the inflow.
+        share = min(len(coming.input) / len(self.curve.input), 1) if self.curve else 0
+        needed_m = coming.at(max(flow_lps, share * (self.inflow.filtered_lps or 0.0)))
         spare_s = max(wait_s - _EARLY_S - self._control.period_s, 0)
         return needed_m - spare_s * self._control.ramp_up_m_per_min / 60
 

@@ -126,6 +126,15 @@ def test_setpoint_rises_before_the_boundary_valves_move_and_falls_only_after():
     assert bench.run(299).setpoint() == 35 and bench.run(60).setpoint() == approx(34)
 
 
+def test_idle_feed_gets_ready_for_its_share_before_the_zone_splits():
+    joined = curve("a", "a", "b", table=((0, 30), (100, 30)), hours=("04:00-01:00",))
+    alone = curve("a", table=((0, 30), (40, 38)), hours=("01:00-04:00",))
+    site = {"boundary_valve": [{"link": "v", "closed": ["01:00-04:00"]}]}
+    unix_s = datetime(2026, 6, 1, 0, 58, tzinfo=UTC).timestamp()
+    bench = Bench(["a", "b"], [joined, alone, curve("b")], unix_s, site).flow(a=1, b=39)
+    assert bench.run(110).setpoint() == approx(34)
+
+
 @pytest.mark.parametrize("start", [(2026, 3, 29, 0, 58), (2026, 10, 25, 0, 58)])
 def test_daylight_saving_does_no_harm(start):
     bench = bounded(start, timezone="Europe/London").run(300)
