@@ -10,7 +10,7 @@ from flowmod.design.gate import open_gate
 from flowmod.design.limits import Criteria
 from flowmod.design.run import design_curves
 from flowmod.design.scenarios import Scenario, make_scenarios
-from flowmod.site import load_site
+from flowmod.site import load_site, write_site
 from optimizer.day import optimize_day
 
 # A valve from each of two reservoirs, into a street of four junctions with the highest in its middle.
@@ -91,4 +91,5 @@ def town_design(tmp_path_factory, design):
     site = site.model_copy(
         update={"curves": site.curves.model_copy(update={"random_days": 5, "margin_m": 0})}
     )
+    write_site(site, site.path)
     return site, design(site)
