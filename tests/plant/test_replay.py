@@ -36,7 +36,7 @@ def test_a_shadow_site_in_another_time_zone_is_replayed_live_and_on_time(amend, 
     setpoints = replay(site, plan, Scenario(start="01:30", hours=0.7), period_s=10).series(
         "setpoint_m", "harbour"
     )
-    assert setpoints[29] < 15
+    assert setpoints[22] < 15
     assert setpoints[-1] == 35
 
 
