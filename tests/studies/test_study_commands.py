@@ -219,3 +219,18 @@ def test_a_study_overwrites_neither_a_plan_nor_its_own_site(cli, town, tmp_path)
     assert "overwrite this site" in cli("place", site, "--valves", 1, "--out", tmp_path).stderr
     (tmp_path / "setpoints.csv").write_text("")
     assert "holds a plan" in cli("bound", site, "--out", tmp_path).stderr
+
+
+def test_all_three_studies_take_a_network_with_a_tank(make_site, referee, tmp_path):
+    tank = "[TANKS]\nt 35 3 0 6 15 0\n[PIPES]\nfill b t 2000 100 120"
+    prvs = '[[prv]]\nname = "w"\nlink = "w"\n[[prv]]\nname = "e"\nlink = "e"\n'
+    costs = "[treatment]\ncost_per_m3 = { west = 0.1, east = 0.3 }"
+    site = make_site(RING + tank, prvs + costs, step_minutes=480)
+    bound = make_bound(site, tmp_path / "bound", steps=["08:00"], time_limit_s=5, workers=1)
+    assert bound["lower_bound_m"] < bound["azp_m"]
+    assert "tank levels" in bound["statement"]
+    for point in make_pareto(site, tmp_path / "front", points=3, workers=1)["points"]:
+        verdict = referee(site.path, tmp_path / "front" / point["plan"])["setpoints"]
+        assert (verdict["azp_m"], verdict["steps_short"]) == (pytest.approx(point["azp_m"], abs=0.01), 0)
+    placed = make_placement(site, tmp_path / "placed", valves=2, allow=["w", "e", "ab"], workers=1)
+    assert placed["azp_m"] < placed["today_azp_m"]
