@@ -107,10 +107,10 @@ def overhead_s(site: Path) -> float:
         )
 
 
-def growth() -> None:
+def growth(large_steps: int) -> None:
     """Each size in a process of its own, for its memory. bwfl has 2,858 junctions and 66 loops."""
     rows = []
-    for side, loops, steps in ((54, 66, 24), (54, 66, 96), (54, 66, 360), (170, 660, 96)):
+    for side, loops, steps in ((54, 66, 24), (54, 66, 96), (54, 66, 360), (170, 660, large_steps)):
         with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
             solve_s, memory_mb = pool.submit(generated_day, side, loops, steps).result()
         rows.append([side**2, steps, solve_s, 1e6 * solve_s / steps / side**2, round(memory_mb)])
@@ -140,7 +140,9 @@ def solve_on_one_core(scenario: Scenario) -> tuple[list[StepResult], float]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", choices=["results", "speed", "growth"])
-    only = parser.parse_args().only
+    parser.add_argument("--large-steps", type=int, default=24, help="EPANET is slow on the large network")
+    options = parser.parse_args()
+    only = options.only
     if only != "growth" and not SHARED.is_dir():
         sys.exit("the public networks are absent; set FLOWMOD_SHARED to their folder, or use --only growth")
     if only in (None, "results"):
@@ -149,7 +151,7 @@ def main() -> None:
         speed("bwfl")
         speed("exnet")
     if only in (None, "growth"):
-        growth()
+        growth(options.large_steps)
 
 
 if __name__ == "__main__":

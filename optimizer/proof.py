@@ -34,21 +34,15 @@ def run_plan(scenario: Scenario, results: Sequence[StepResult]) -> tuple[Floats,
     controls, modes = scenario.model.controls, np.array([result.modes for result in results], dtype=str)
     planned = np.array([result.setpoint_m for result in results])
     least = [control.min_m or 0.0 for control in controls]
-    runs, failure = [], None
     for shut_m, open_m in OTHER_CLEARANCES_M:
         lowered = planned - shut_m * (modes == "shut") - open_m * (modes == "open")
         setpoints = np.maximum(lowered.round(SETPOINT_DECIMALS), least)
         try:
             by_name = {control.name: setpoints[:, j] for j, control in enumerate(controls)}
-            runs.append((setpoints, run_day(scenario.problem, by_name, scenario.demand)))
+            return setpoints, run_day(scenario.problem, by_name, scenario.demand)
         except HydraulicsError as error:
             failure = error
-            continue
-        if (runs[-1][1].balanced >= scenario.today.balanced).all():
-            return runs[-1]
-    if not runs:
-        raise SolveError(f"the optimiser's setpoints cannot be proven: {failure}")
-    return runs[0]
+    raise SolveError(f"the optimiser's setpoints cannot be proven: {failure}")
 
 
 def misses(scenario: Scenario, day: Day) -> list[Shortfall]:

@@ -14,8 +14,8 @@ PAPER_PUMP = Pump(PowerLaw(10, 1 / 0.008**2, 2), 0.008, 0.8, parabolic=True)
 TABLE = Table(np.array([0, 0.005, 0.01, 0.02]), np.array([10, 9.5, 8, 2]))
 
 
-def assert_derivatives(law, x):
-    nudge = 1e-4 * abs(x)
+def assert_derivatives(law, x, share=1e-4):
+    nudge = share * abs(x)
     exact, above, below = law(x), law(x + nudge), law(x - nudge)
     for order in (1, 2):
         difference = (above[order - 1] - below[order - 1]) / (2 * nudge)
@@ -51,7 +51,7 @@ def test_friction_factor_has_no_corner_between_laminar_and_turbulent_flow(reynol
     ],
 )
 def test_outflow_derivatives(law):
-    assert_derivatives(law, np.r_[np.linspace(-3, 60, 41), -0.004, 0.02, 5.01, 29.99])
+    assert_derivatives(law, np.r_[np.linspace(-3, 60, 41), -0.004, 0.02, 5.01, 29.99], share=1e-5)
 
 
 @pytest.mark.parametrize("curve", [PAPER_PUMP.curve, PowerLaw(10, 900, 1.4), ConstantPower(0.07), TABLE])
