@@ -2,7 +2,6 @@
 
 import argparse
 import os
-import shutil
 import tempfile
 import time
 from collections import Counter
@@ -10,25 +9,46 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-import flowmod.example
 from flowmod.console import show_table
 from flowmod.fleet.run import run_fleet
 from flowmod.planning import make_plan
 from flowmod.site import load_site
 
 SAMPLE = 5  # sites that are planned one after another, for the reference
+HAMLET = """
+[JUNCTIONS]
+inlet 10 0
+green 10 1
+farm 25 4 day
+[RESERVOIRS]
+spring 90
+[PIPES]
+main spring inlet 500 200 120
+lane green farm 900 100 120
+[VALVES]
+north-prv inlet green 150 PRV 60
+[PATTERNS]
+day 0.3 1.5 1.0 0.7
+[TIMES]
+PATTERN TIMESTEP 6:00
+[OPTIONS]
+UNITS LPS
+"""
+SITE = """
+network = {inp = "town.inp", step_minutes = 120, demand_pattern = [FACTOR]}
+limits = {min_pressure_m = 20}
+prv = [{name = "north", link = "north-prv"}]
+curves = {random_days = 0}
+"""
 
 
 def make_sites(folder: Path, count: int) -> list[Path]:
-    """The example town, with a demand from 80% to 100% of its own."""
-    example = Path(flowmod.example.__file__).parent
-    folder.mkdir(exist_ok=True)
-    shutil.copy(example / "town.inp", folder)
-    text, paths = (example / "town.toml").read_text(), [folder / f"town-{k:03}.toml" for k in range(count)]
-    text = text.replace("[curves]\nmargin_m = 2.5\n", "")
-    for k, path in enumerate(paths):
-        path.write_text(text.replace("[network]", f"[network]\ndemand_pattern = [{1 - 0.2 * k / count:.4f}]"))
-    return paths
+    """Sites so small that what the fleet itself costs shows. Each has another demand."""
+    folder.mkdir()
+    (folder / "town.inp").write_text(HAMLET)
+    for k in range(count):
+        (folder / f"site-{k:03}.toml").write_text(SITE.replace("FACTOR", f"{1 - 0.2 * k / count:.4f}"))
+    return sorted(folder.glob("*.toml"))
 
 
 @contextmanager

@@ -12,6 +12,7 @@ import os
 import shutil
 import tempfile
 import time
+from collections import Counter
 from dataclasses import dataclass
 from datetime import UTC, datetime
 from pathlib import Path
@@ -220,9 +221,7 @@ def main() -> None:
     show_table(
         ["night", "plan", "job", "AZP, m", "over the reference, m", "worst shortfall, m", "lasting, m"], rows
     )
-    for alarm in evidence.trace.alarms[:20]:
-        day = 1 + (alarm.raised_s - evidence.trace.started_s) / DAY_S
-        print(f"day {day:.2f}: {alarm.kind} at {alarm.subject}")
+    print("alarms:", dict(Counter(alarm.kind for alarm in evidence.trace.alarms)))
     print(f"{time.process_time():.0f} s of CPU")
     if options.plot:
         plot(evidence, options.plot)

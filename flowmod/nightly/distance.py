@@ -34,7 +34,9 @@ def curve_changes(old: Sequence[Curve], new: Sequence[Curve]) -> list[Change]:
 def _moves(old: Curve, new: Curve) -> list[float]:
     """Both are straight between their points, so the widest gap is at one of those."""
     if set(old.input) == set(new.input):
-        return [new.at(flow) - old.at(flow) for flow, _ in (*old.table, *new.table)]
+        moves = {flow: new.at(flow) - old.at(flow) for flow, _ in (*old.table, *new.table)}
+        # Past its last flow the old curve is only level for want of a design, so a rise there is no change.
+        return [move for flow, move in moves.items() if flow <= old.designed_lps[1] or move < 0]
     # The flows are of different meters: compare at like shares of the ranges that they were designed for.
     return [_at_share(new, share) - _at_share(old, share) for share in (*_shares(old), *_shares(new))]
 

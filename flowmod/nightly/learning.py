@@ -135,13 +135,16 @@ def _forecast(zone: MeteredZone, site: Site, day: date) -> Forecast | None:
     factors = bridged(days.median())
     expected_lps = factors * zone.demand_lps
     peaks = (good * zone.demand_lps).max(axis=1) / expected_lps.max()
-    # Imported flows carry no alarms, so a burst among them is known only by its size.
-    ordinary = peaks[peaks < site.control.burst_factor * max(peaks.median(), 1)]
-    by_step = (days.loc[days.index.isin(ordinary.index)] / factors).stack().dropna()
-    above = max(0.0, ordinary.quantile(0.98) - 1, by_step.quantile(0.9) - 1)
+    by_step = (days / factors).apply(_seen_twice)
+    above = max(0.0, _seen_twice(peaks) - 1, by_step.quantile(0.9) - 1)
     volume = float(expected_lps.sum() / zone.demand_lps.sum())
     rounded = factors.round(4).tolist()
     return Forecast(zone.name, list(days.index), of_its_kind, rounded, round(volume, 3), round(above, 3))
+
+
+def _seen_twice(by_day: pd.Series) -> float:
+    """The most but for one day, which may have had a burst that raised no alarm."""
+    return float(by_day.nlargest(2).min())
 
 
 def _demand_notes(

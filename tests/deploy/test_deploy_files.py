@@ -5,10 +5,16 @@ import shutil
 import subprocess
 import sys
 import zipfile
+from dataclasses import asdict
 from importlib.metadata import distribution
 from pathlib import Path
 
 import pytest
+
+from curves.curve import Curve, write_curves
+from flowmod.nightly.identity import made_for
+from flowmod.outputs import write_json
+from flowmod.site import load_site
 
 ROOT = Path(__file__).parents[2]
 DEPLOY = ROOT / "deploy"
@@ -119,11 +125,14 @@ def controller_only(tmp_path):
     return [sys.executable, "-S", "-c", start]
 
 
-def test_a_controller_only_install_runs_a_plan_that_was_made_elsewhere(controller_only, town, cli, free_port):
-    assert cli("optimize", town, "--out", town.with_name("plan"), "--workers", 1).exit_code == 0
+def test_a_controller_only_install_runs_a_plan_that_was_made_elsewhere(controller_only, town, free_port):
+    site, plan = load_site(town), town.with_name("plan")
+    plan.mkdir()
+    write_curves(plan / "curves.json", [Curve(d.name, (d.name,), ((1, 30), (9, 40))) for d in site.devices])
+    write_json(plan / "summary.json", {"made_for": asdict(made_for(site))})
     town.with_suffix(".inp").unlink()
     town.write_text(town.read_text().replace("4840", str(free_port)) + "\n[status]\nport = 0\n")
-    assert "Plan 1 is live" in run(*controller_only, "plans", "import", town, town.with_name("plan")).stdout
+    assert "Plan 1 is live" in run(*controller_only, "plans", "import", town, plan).stdout
     assert "controller-only" in run(*controller_only, "renew", town).stderr
     with subprocess.Popen([*controller_only, "run", town], stderr=subprocess.PIPE, text=True) as controller:
         try:

@@ -19,14 +19,7 @@ from network.day import run_day
 
 @pytest.fixture
 def sites(tmp_path):
-    def make(count):
-        paths = make_sites(tmp_path / "sites", count)
-        for path in paths:
-            quick = path.read_text().replace("step_minutes = 60", "step_minutes = 120")
-            path.write_text(f"{quick}\n[curves]\nrandom_days = 0\ninput = 'zone'\n")
-        return paths
-
-    return make
+    return lambda count: make_sites(tmp_path / "sites", count)
 
 
 def until(condition):

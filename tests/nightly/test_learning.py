@@ -108,7 +108,7 @@ def test_days_with_a_burst_alarm_are_left_out_even_if_they_are_most(site, record
 
 def test_a_burst_with_no_alarm_moves_neither_demand_nor_range(site, record_day, lesson):
     for n in range(4):
-        record_day(site, n, 1.8 if n == 1 else 1.0)
+        record_day(site, n, 1.4 if n == 1 else 1.0)
     learned = lesson(site, 4)
     assert volumes(learned) == pytest.approx([1.0] * 3, abs=0.01)
     assert learned.site.curves.demand_range == site.curves.demand_range

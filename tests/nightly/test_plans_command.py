@@ -96,3 +96,10 @@ def test_distance_sees_a_dip_between_the_other_curves_points_and_only_shared_hou
 def test_curves_of_different_inputs_are_compared_over_their_own_ranges():
     own, zone = Curve("a", ("a",), ((0, 20.0), (10, 30.0))), Curve("a", ("a", "b"), ((50, 20.0), (90, 32.0)))
     assert curve_changes([own], [zone])[0].size_m == 2
+
+
+def test_carrying_a_curve_on_to_higher_flows_is_no_distance():
+    old = Curve("a", ("a",), ((0, 20.0), (10, 30.0)))
+    longer = Curve("a", ("a",), (*old.table, (20, 45.0)))
+    assert curve_changes([old], [longer])[0].size_m == 0
+    assert curve_changes([longer], [old])[0].down_m == 15
