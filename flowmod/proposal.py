@@ -29,7 +29,7 @@ def propose(inp: Path) -> Proposal:
     with Project(inp) as project:
         tanks = int((project.node_types() == en.TANK).sum())
         tank_pumps = _tank_pumps(project)
-        found = [*_valves(project), *_stations(project, tank_pumps)]
+        found: list[tuple[Prv | Vsp, str]] = [*_valves(project), *_stations(project, tank_pumps)]
         if not found and not tank_pumps:
             found = list(_feeds(project))
         pattern_minutes = en.gettimeparam(project.ph, en.PATTERNSTEP) // 60

@@ -108,7 +108,7 @@ class Project:
     def _values(self, read: Any, code: int, count: int) -> Floats:
         buffer = en.doubleArray(count)
         read(self.ph, code, buffer)
-        return np.frombuffer((ctypes.c_double * count).from_address(int(buffer.this))).copy()
+        return np.array((ctypes.c_double * count).from_address(int(buffer.this)))
 
     def coordinates(self) -> Floats:
         """Each node's x and y; NaN where the file has none."""

@@ -4,19 +4,13 @@ The day is cut into fixed runs of steps, each of which starts from the one befor
 runs, so the result does not depend on how many there are.
 """
 
-import multiprocessing
-import os
-import sys
-import warnings
 from collections.abc import Callable, Iterator, Mapping
-from concurrent.futures import ProcessPoolExecutor
-from concurrent.futures.process import BrokenProcessPool
 from dataclasses import dataclass
 
 import numpy as np
 
-from optimizer.diagnosis import SolveError
 from optimizer.formulation import Formulation
+from optimizer.pool import shared_out, worker_count
 from optimizer.result import StepResult, read_result
 from optimizer.search import explore_step, is_sound, retry_step, signature, solve_step
 
@@ -27,8 +21,6 @@ LEAST_PARALLEL_WORK = 30_000  # links of the core times steps; below it, startin
 
 Progress = Callable[[int, int], None]
 Weights = Mapping[str, float] | None
-
-_inherited: "_Job"  # set in each worker
 
 
 def solve_steps(
@@ -90,29 +82,11 @@ def _sweep(job: _Job, workers: int | None, progress: Progress | None) -> tuple[l
 
 
 def _solve_runs(job: _Job, runs: list[range], workers: int | None) -> Iterator[tuple[list[StepResult], bool]]:
-    can_fork = sys.platform == "linux" and not multiprocessing.current_process().daemon
-    workers = min(workers or len(os.sched_getaffinity(0)), len(runs)) if can_fork else 1
     is_light = len(job.formulation.reduction.links) * runs[-1].stop < LEAST_PARALLEL_WORK
-    if workers < 2 or (is_light and job.formulation.scenario.problem.optimizer.solver == "sqp"):
-        yield from map(job.solve, runs)
-        return
-    # Forked workers have the model and the libraries already, which saves more time than the solving takes.
-    with ProcessPoolExecutor(workers, multiprocessing.get_context("fork"), _inherit, (job,)) as pool:
-        with warnings.catch_warnings(action="ignore", category=DeprecationWarning):  # of other threads' locks
-            parts = pool.map(_solve_inherited, runs)
-        try:
-            yield from parts
-        except BrokenProcessPool:
-            raise SolveError("a worker was killed, perhaps for want of memory; try --workers 1") from None
-
-
-def _inherit(job: _Job) -> None:
-    global _inherited
-    _inherited = job
-
-
-def _solve_inherited(run: range) -> tuple[list[StepResult], bool]:
-    return _inherited.solve(run)
+    if is_light and job.formulation.scenario.problem.optimizer.solver == "sqp":
+        workers = 1
+    with shared_out(job.solve, min(worker_count(workers), len(runs))) as solve:
+        yield from solve(runs)
 
 
 def _share(formulation: Formulation, weights: Weights, results: list[StepResult]) -> None:

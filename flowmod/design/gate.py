@@ -17,7 +17,7 @@ from flowmod.design.scenarios import Scenario
 from flowmod.design.verdict import verdict_on
 from network.errors import HydraulicsError
 from network.project import Floats
-from optimizer.studies.pool import shared_out
+from optimizer.pool import shared_out
 
 Trial = tuple[Scenario, Start]
 

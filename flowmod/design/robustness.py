@@ -17,7 +17,7 @@ from network.day import Day
 from network.hydraulics import Hydraulics
 from network.project import Floats
 from optimizer.floors import SHORT_M, floors_m
-from optimizer.studies.pool import shared_out
+from optimizer.pool import shared_out
 
 NEIGHBOURHOODS = 8
 FEWEST_DAYS, MOST_DAYS = 20, 100

@@ -22,7 +22,7 @@ from flowmod.site import Site
 from optimizer.day import optimize_day
 from optimizer.diagnosis import SolveError
 from optimizer.plan import DayPlan
-from optimizer.studies.pool import worker_count
+from optimizer.pool import worker_count
 
 SMALL_DAY = 100_000  # of day_work
 WORTHWHILE = 0.01  # of the setpoints' gain

@@ -17,7 +17,7 @@ from flowmod.export.notation import Notation
 from flowmod.export.structured_text import structured_text
 from flowmod.outputs import staged, write_csv
 from flowmod.site import Site
-from optimizer.studies.pool import worker_count
+from optimizer.pool import worker_count
 
 MOST_POINTS = 200
 MENDING_ROUNDS = 3

@@ -15,12 +15,12 @@ from optimizer.diagnosis import SolveError
 from optimizer.figures import day_figures
 from optimizer.objectives import refuse_empty_objective
 from optimizer.plan import DayPlan
+from optimizer.pool import shared_out, worker_count
 from optimizer.proof import misses
 from optimizer.result import StepResult
 from optimizer.scenario import Scenario, load_scenario
 from optimizer.settings import Objective, ObjectiveName, Problem
 from optimizer.studies import nbi
-from optimizer.studies.pool import shared_out, worker_count
 from optimizer.studies.solutions import Pair, Solutions, conflict, gather_solutions
 
 NEAR_ENOUGH = 0.03  # of the spacing between normals

@@ -9,13 +9,13 @@ import numpy as np
 from network.model import Bools
 from network.project import Floats
 from optimizer.formulation import Formulation
+from optimizer.pool import shared_out
 from optimizer.program import Point
 from optimizer.result import StepResult, read_result
 from optimizer.scenario import Scenario
 from optimizer.search import solve_step
 from optimizer.settings import Objective, ObjectiveName
 from optimizer.studies import nbi
-from optimizer.studies.pool import shared_out
 from optimizer.sweep import solve_steps
 
 Pair = tuple[ObjectiveName, ObjectiveName]

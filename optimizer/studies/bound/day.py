@@ -13,12 +13,12 @@ from network.hydraulics import Hydraulics
 from optimizer.diagnosis import SolveError
 from optimizer.formulation import Formulation
 from optimizer.plan import DayPlan
+from optimizer.pool import shared_out, worker_count
 from optimizer.scenario import Scenario, load_scenario
 from optimizer.search import solve_step
 from optimizer.settings import Problem
 from optimizer.studies.bound.search import Proof, prove
 from optimizer.studies.bound.translate import LINEAR_OBJECTIVES, step_graph
-from optimizer.studies.pool import shared_out, worker_count
 
 GAP_M = 0.01
 

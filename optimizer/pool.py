@@ -1,4 +1,7 @@
-"""Shares work among processes that inherit what the work needs."""
+"""Shares work among processes that inherit what the work needs.
+
+Forked workers have the model and the libraries already, which saves more time than the solving takes.
+"""
 
 import multiprocessing
 import os
