@@ -99,11 +99,11 @@ def _optima(
 def _tuned(
     drafts: Drafts, gate: Gate, worthwhile: float, screen: int, report: Callable[[float], None]
 ) -> Iterator[Candidate]:
-    """Every choice of inputs is judged. Once one has passed, another is tuned only if it promises better."""
+    """Every choice of inputs is judged. Once one has passed, another is tuned only if it starts better."""
     best = math.inf
     for name, curves in drafts.fitted().items():
         candidate = gate.judge(f"{name}, fitted", curves, screen=screen)[0] if best < math.inf else None
-        if candidate is None or candidate.objective < best - worthwhile:
+        if candidate is None or (candidate.passed and candidate.objective < best - worthwhile):
             candidate = tune(f"{name}, tuned", curves, gate, report)
         best = min(best, candidate.objective) if candidate.passed else best
         yield candidate
