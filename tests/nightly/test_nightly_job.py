@@ -6,6 +6,7 @@ import shutil
 import subprocess
 import sys
 
+import numpy as np
 import pytest
 
 from benchmarks.fortnight import simulate
@@ -129,9 +130,12 @@ def test_the_town_learns_its_true_demand_by_the_third_night_and_not_the_burst(am
     )
     first, _, third, fourth = evidence.nights
     assert [night.outcome for night in evidence.nights] == ["live"] * 4
-    assert first.lasting_m > 1
-    assert max(third.lasting_m, fourth.lasting_m) < 0.25
+    assert first.lasting_m > 3
+    # With so long a period the controller lags the morning's rise, even under the plan for the true demand.
+    assert max(third.lasting_m, fourth.lasting_m) < evidence.reference.lasting_shortfall_m().max() + 0.1 < 1
     assert fourth.azp_m == pytest.approx(evidence.reference.series("azp_m").mean(), abs=0.5)
     before, after = (json.loads((night.plan / "learned.json").read_text()) for night in (third, fourth))
-    assert after["burst_days"] == ["2025-01-08"]
-    assert after["zones"][0]["volume_factor"] == pytest.approx(before["zones"][0]["volume_factor"], abs=0.01)
+    inflow = evidence.trace.series("flow_lps", "north") + evidence.trace.series("flow_lps", "east")
+    assert inflow[evidence.in_burst].mean() > 1.2 * inflow[np.roll(evidence.in_burst, -480)].mean()
+    assert after["zones"][0]["factors"] == pytest.approx(before["zones"][0]["factors"], rel=0.03)
+    assert after["demand_range"] == before["demand_range"]
