@@ -52,7 +52,7 @@ class Inflow:
             self.suspects = curve.input
             why = f"the inflow of {' + '.join(curve.input)} is implausibly near zero, or reversed"
             return Fault(why, now.monotonic_s)
-        if len(flows) > 1 and (failed := self._dropout(curve, flows, readings, now.monotonic_s)):
+        if failed := self._dropout(curve, flows, readings, now.monotonic_s):
             self.suspects = tuple(self._dropouts)
             return Fault(f'the flow of "{failed}" fell to zero, and no other feed took it', now.monotonic_s)
 
@@ -80,11 +80,13 @@ class Inflow:
         """The name of a meter that has failed to zero while the sum still looks plausible."""
         before, self._flows = self._flows or flows, flows
         total, total_before = sum(flows), sum(before)
+        # A valve on its own flow may be designed down to zero, but it does not get there in one cycle.
+        whole_lps = total_before if len(flows) > 1 else curve.designed_lps[1]
         for name, flow, was in zip(curve.input, flows, before, strict=True):
             if abs(flow) > IDLE_LPS:
                 self._dropouts.pop(name, None)
                 continue
-            if was > max(_SHARE_THAT_MATTERS * total_before, 10 * IDLE_LPS):
+            if was > max(_SHARE_THAT_MATTERS * whole_lps, 10 * IDLE_LPS):
                 self._dropouts[name] = _Dropout(now_s, total_before - was / 2)
             dropout = self._dropouts.get(name)
             if dropout and now_s - dropout.seen_s <= self._control.stale_s:

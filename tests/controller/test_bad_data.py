@@ -101,3 +101,10 @@ def test_failed_outlet_gauge_raises_an_alarm_and_control_goes_on():
     bench = Bench().flow(a=40)
     bench.valves_follow, bench.values["a", "pressure"] = False, math.nan
     assert bench.run(60).setpoint() == 35 and bench.alarms() == {("bad_data", "a")}
+
+
+def test_meter_that_fails_to_zero_is_seen_on_a_curve_that_starts_at_no_flow():
+    bench = Bench(curves=[curve("a", table=((0, 20), (50, 40)))]).run(60)
+    before_m = bench.setpoint()
+    assert bench.flow(a=0).run(60).view().state == "safe" and bench.setpoint() >= before_m
+    assert bench.flow(a=30).run(60).view().state == "live"
