@@ -83,6 +83,9 @@ class DayRecorder:
         pumps = {link_ids[i]: int(i) + 1 for i in np.flatnonzero(link_types == en.PUMP)}
         self._pumps = {name: i for name, i in pumps.items() if name not in boosters}
         self._junctions, self._pipes = node_types == en.JUNCTION, link_types <= en.PIPE
+        self._leaks = [en.EMITTERFLOW] if self._project.node_values(en.EMITTER).any() else []
+        if any(self._project.link_values(code).any() for code in (en.LEAK_AREA, en.LEAK_EXPAN)):
+            self._leaks.append(en.LEAKAGEFLOW)
         self._rates: dict[int, float] = {}
 
         steps = len(hydraulics.system.times_s)
@@ -111,8 +114,7 @@ class DayRecorder:
         day.pressure_m[k] = hydraulics.pressures_m()
         day.velocity_ms[k] = project.link_values(en.VELOCITY) * self._pipes
         day.demand_lps[k] = np.maximum(project.node_values(en.DEMANDFLOW)[self._junctions], 0).sum()
-        lost = project.node_values(en.EMITTERFLOW) + project.node_values(en.LEAKAGEFLOW)
-        day.leakage_lps[k] = lost[self._junctions].sum()
+        day.leakage_lps[k] = sum(project.node_values(code)[self._junctions].sum() for code in self._leaks)
         day.balanced[k] = hydraulics.balanced()
         for name, flow in flows.items():
             day.flow_lps[name][k] = flow

@@ -108,7 +108,7 @@ class Project:
     def _values(self, read: Any, code: int, count: int) -> Floats:
         buffer = en.doubleArray(count)
         read(self.ph, code, buffer)
-        return np.array((ctypes.c_double * count).from_address(int(buffer.this)))
+        return np.frombuffer(memoryview((ctypes.c_double * count).from_address(int(buffer.this)))).copy()
 
     def coordinates(self) -> Floats:
         """Each node's x and y; NaN where the file has none."""
@@ -178,6 +178,8 @@ def _open(path: Path, lines: list[str]) -> Any:
 
 
 def _tidy(line: str) -> str:
+    if len(line) <= LONGEST_LINE and line.isascii():
+        return line
     row, mark, comment = line.replace("\xa0", " ").partition(";")
     return row + mark + comment[: max(LONGEST_LINE - len(row), 0)]
 

@@ -35,7 +35,8 @@ class Balance:
         low[-1] = np.maximum(low[-1], end[-1])
         for k, i in day.turns:
             low[k, i], high[k, i] = -np.inf, high[k, i] if aims.fills[i] else np.inf
-        self.rise: list[list[Terms]] = [[[] for _ in works.tanks]] + [
+        self.rise: list[list[Terms]] = [[[] for _ in works.tanks]]
+        self.rise += [
             [program.elastic(*limits) for limits in zip(low[k], high[k], self.penalties, strict=True)]
             for k in range(1, len(low))
         ]

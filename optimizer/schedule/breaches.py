@@ -93,7 +93,7 @@ def _of_moments(margins: Margins, run: Run) -> Iterator[Breach]:
             message = (
                 f'pump "{place}" runs without delivering at {when}, for {seconds / 60:.0f} minutes in all'
             )
-            yield Breach("idle", place, seconds / 60, message)
+            yield Breach("idle", place, float(seconds) / 60, message)
 
 
 def _of_sources(works: Works, run: Run) -> Iterator[Breach]:

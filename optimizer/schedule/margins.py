@@ -46,7 +46,7 @@ class Margins:
             M_PER_SHARE * np.where(on, reading.efficiency - self._least_efficiency, 1.0),
             np.where(on & (reading.pump_lps < IDLE_LPS), -IDLE_M, IDLE_M),
         ]
-        return np.clip(np.concatenate(parts, axis=-1), -WORST_M, 10 * WORST_M)
+        return np.asarray(np.clip(np.concatenate(parts, axis=-1), -WORST_M, 10 * WORST_M))
 
     @cached_property
     def labels(self) -> list[tuple[str, str]]:

@@ -221,7 +221,7 @@ class Polish:
 
     def _line(self, i: int, values: Floats) -> tuple[Change, ...]:
         def moved(second: int) -> int:
-            return second + round(60 * sum(values[column] for column, _ in self._minutes(i, second)))
+            return second + round(60 * float(sum(values[column] for column, _ in self._minutes(i, second))))
 
         line = self.schedule.lines[i]
         if not self.switches[i].drive:

@@ -22,7 +22,11 @@ JUNCTION = ("a junction", {en.JUNCTION})
 def check_schedule(problem: Problem, settings: ScheduleSettings, project: Project) -> None:
     """Raise one error that lists every wrong reference."""
     problems = [*_wrong_kinds(problem, settings, project), *_wrong_levels(settings, project)]
-    taken = {*problem.network.closed, *(entry.link for entry in (*problem.boundary_valve, *problem.prv))}
+    taken = {
+        *problem.network.closed,
+        *(v.link for v in problem.boundary_valve),
+        *(v.link for v in problem.prv),
+    }
     problems += [
         f'schedule: link "{entry.link}" is also closed, a boundary valve or a prv; keep it in one place'
         for entry in (*settings.pump, *settings.valve)

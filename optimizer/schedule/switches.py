@@ -47,7 +47,7 @@ def find_switches(problem: Problem, settings: ScheduleSettings, project: Project
     switched = {link for link, _ in actions} - {link for link, sets_value in actions if sets_value}
     valves = [*(ids[i - 1] for i in sorted(switched)), *(valve.link for valve in settings.valve)]
     fixed = {*settings.unscheduled, *problem.network.closed}
-    fixed |= {entry.link for entry in (*problem.boundary_valve, *problem.prv)}
+    fixed |= {valve.link for valve in problem.boundary_valve} | {prv.link for prv in problem.prv}
     links = [link for link in dict.fromkeys(pumps + valves) if link not in fixed]
     links = [link for link in links if link in (settings.commanded or links)]
     if not links:

@@ -41,10 +41,12 @@ def test_tutorial_commands_run(town, tmp_path):
             ).returncode:
                 assert time.monotonic() < deadline, result.stdout + result.stderr
             if words[1] == "init":
-                text = town.read_text().replace(":4840", f":{spare_port()}")
+                text = (
+                    town.read_text().replace(":4840", f":{spare_port()}") + blocks("tutorial.md", "toml")[0]
+                )
                 town.write_text(f"{text}\n[status]\nport = {spare_port()}\n")
     assert all(
-        (tmp_path / name).exists() for name in ("plan/report.html", "drill/report.html", "tables/curves.csv")
+        (tmp_path / name).exists() for name in ("plan/report.html", "drill/drill.html", "tables/curves.csv")
     )
 
 

@@ -58,7 +58,7 @@ def test_missing_site_is_named_and_no_folder_is_made(cli, tmp_path):
 
 
 def test_ctrl_c_ends_cleanly(cli, town, tmp_path, monkeypatch):
-    monkeypatch.setattr(flowmod.planning, "write_plan", lambda *_: signal.raise_signal(signal.SIGINT))
+    monkeypatch.setattr(flowmod.planning, "write_plan", lambda *_: signal.default_int_handler(2, None))
     result = cli("optimize", town, "--out", tmp_path / "plan", "--setpoints-only")
     assert (result.exit_code, result.stderr) == (130, "Stopped. Earlier results are unchanged.\n")
     assert not (tmp_path / "plan").exists()

@@ -155,11 +155,11 @@ def die_at_step(event, arguments):
 sys.addaudithook(die_at_step)
 print(flush=True)
 while True:
+    store.unpin()  # first, since the last writer may have died with a plan pinned
     store.add(source, datetime.now(UTC), keep=2)
     store.add(source, datetime.now(UTC), hold="too far", keep=2)
     store.approve()
     store.roll_back()
-    store.unpin()
 """
 
 
