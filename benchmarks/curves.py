@@ -2,7 +2,6 @@
 
 import argparse
 import json
-import os
 import resource
 import subprocess
 import sys
@@ -11,10 +10,10 @@ import time
 from pathlib import Path
 from typing import Any
 
+from benchmarks import SHARED
 from flowmod.console import show_table
 from flowmod.site import load_site, write_site
 
-SHARED = Path(os.environ.get("FLOWMOD_SHARED", "../shared")).resolve()
 AIMS_M = {
     "bwfl": 33.3,
     "bwfl-pumped": 33.2,

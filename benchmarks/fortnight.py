@@ -8,7 +8,6 @@ import argparse
 import asyncio
 import json
 import math
-import os
 import shutil
 import tempfile
 import time
@@ -21,6 +20,7 @@ from unittest.mock import patch
 import numpy as np
 from epanet import toolkit as en
 
+from benchmarks import SHARED
 from controller.history import FILE_NAME
 from controller.recorder import Recorder
 from flowmod.console import say, show_table
@@ -177,9 +177,8 @@ def plot(evidence: Evidence, path: Path) -> None:
 
 
 def main() -> None:
-    shared = Path(os.environ.get("FLOWMOD_SHARED", "../shared"))
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("site", nargs="?", type=Path, default=shared / "cases" / "bwfl.toml")
+    parser.add_argument("site", nargs="?", type=Path, default=SHARED / "cases" / "bwfl.toml")
     parser.add_argument("--days", type=int, default=14)
     parser.add_argument("--period", type=float, default=60, help="of the controller, in seconds")
     parser.add_argument("--reuse", type=float, default=0.02, help="0 makes a new plan every night")

@@ -3,7 +3,6 @@
 import argparse
 import json
 import multiprocessing
-import os
 import resource
 import subprocess
 import sys
@@ -16,6 +15,7 @@ from pathlib import Path
 import numpy as np
 from threadpoolctl import threadpool_limits
 
+from benchmarks import SHARED
 from benchmarks.generated import random_problem
 from benchmarks.optimizer_full_space import FullSpace
 from flowmod.console import show_table
@@ -30,7 +30,6 @@ from optimizer.search import solve_step
 from optimizer.settings import Optimizer, Problem
 from optimizer.sweep import solve_steps
 
-SHARED = Path(os.environ.get("FLOWMOD_SHARED", "../shared")).resolve()
 CASES = ["bwfl", "bwfl-pumped", "exnet", "l-town", "modena", "net25", "pa2", "pescara"]
 SAMPLED_STEPS = 6
 REPEATS = 3

@@ -1,11 +1,11 @@
 """What the report of a large network costs: python -m benchmarks.report [FOLDER to keep it in]"""
 
-import os
 import sys
 import tempfile
 import time
 from pathlib import Path
 
+from benchmarks import SHARED
 from flowmod.console import show_table
 from flowmod.planning import find_plan
 from flowmod.report.plan import write_report
@@ -13,7 +13,7 @@ from flowmod.site import load_site
 
 
 def main() -> None:
-    site = load_site(Path(os.environ.get("FLOWMOD_SHARED", "../shared"), "cases", "bwfl.toml"))
+    site = load_site(SHARED / "cases" / "bwfl.toml")
     began_s = time.process_time()
     plan = find_plan(site, workers=1)
     planned_s = time.process_time()

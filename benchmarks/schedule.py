@@ -8,7 +8,6 @@ Both plans are judged on the case itself.
 """
 
 import json
-import os
 import re
 import resource
 import subprocess
@@ -17,10 +16,10 @@ import tempfile
 import time
 from pathlib import Path
 
+from benchmarks import SHARED
 from flowmod.console import show_table
 from network.project import KW_PER_HP
 
-SHARED = Path(os.environ.get("FLOWMOD_SHARED", Path(__file__).parents[2] / "shared"))
 TARGETS = {
     "van-zyl": (320, 30),
     "net3": (175, 60),

@@ -17,9 +17,8 @@ from typing import Any
 
 import numpy as np
 
+from benchmarks import SHARED
 from flowmod.console import show_table
-
-SHARED = Path(os.environ.get("FLOWMOD_SHARED", Path(__file__).parents[2] / "shared"))
 
 Row = tuple[str, float, float]  # the result, wall seconds and CPU seconds
 

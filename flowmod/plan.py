@@ -52,7 +52,7 @@ class Plan:
         shortfalls = sorted(plan.shortfalls, key=lambda shortfall: -shortfall.amount)
         summary = {
             "format": SUMMARY_FORMAT,
-            "objective": self.site.objective.weights or {self.site.objective.minimize: 1.0},
+            "objective": self.site.objective.weighting,
             "steps": len(plan.times_s),
             **_totals(self.planned),
             "lowest_customer_m": float(plan.day.lowest_customer_m.min()),

@@ -11,7 +11,14 @@ from network.conditions import Conditions
 from network.model import Ints, Model
 from network.project import Floats
 from network.pumps import Derivatives, Pump, Table
-from network.quadratic import GRAVITY, HW_EXPONENT, TURBULENT_RE, Law, quadratic_coefficients
+from network.quadratic import (
+    GRAVITY,
+    HW_EXPONENT,
+    TURBULENT_RE,
+    Law,
+    hazen_williams_resistance,
+    quadratic_coefficients,
+)
 
 SMOOTH_MS = 1e-4  # below this velocity every law is about linear
 CLOSED_RESISTANCE = 1e8 / 0.3048**2  # EPANET's, so that a part that is cut off has the head that it has there
@@ -147,7 +154,7 @@ def with_quadratic_law(model: Model, law: Law, peak_flow_m3s: Floats, margin: fl
 
 def _friction(model: Model, length: Floats, diameter: Floats, rough: Floats) -> HazenWilliams | DarcyWeisbach:
     if model.formula == "H-W":
-        return HazenWilliams(10.6668 * length / (rough**HW_EXPONENT * diameter**4.871))
+        return HazenWilliams(hazen_williams_resistance(length, diameter, rough))
     area = np.pi / 4 * diameter**2
     resistance = length / (2 * GRAVITY * diameter * area**2)
     return DarcyWeisbach(resistance, diameter / (area * model.viscosity_m2s), rough / diameter)

@@ -3,10 +3,11 @@
 from typing import Literal
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 from scipy.optimize import brentq
 
-Floats = NDArray[np.float64]
+from network.project import Floats
+
 Law = Literal["qa1", "qa2", "eck"]
 Formula = Literal["H-W", "D-W", "C-M"]
 
@@ -38,9 +39,13 @@ def quadratic_coefficients(
         ) ** -1.333 * length, 0 * length
     if formula == "D-W":
         return darcy_fit(length, diameter, rough, top, viscosity_m2s, relative=law != "qa1")
-    resistance = 10.6668 * length / (rough**HW_EXPONENT * diameter**4.871)
+    resistance = hazen_williams_resistance(length, diameter, rough)
     alpha, beta = absolute_fit(HW_EXPONENT) if law == "qa1" else relative_fit(HW_EXPONENT)
     return alpha * resistance * top ** (HW_EXPONENT - 2), beta * resistance * top ** (HW_EXPONENT - 1)
+
+
+def hazen_williams_resistance(length_m: Floats, diameter_m: Floats, roughness: Floats) -> Floats:
+    return 10.6668 * length_m / (roughness**HW_EXPONENT * diameter_m**4.871)
 
 
 def absolute_fit(n: float) -> tuple[float, float]:

@@ -46,11 +46,16 @@ class Objective(Section):
         "A list of weights is spread evenly over 24 h.",
     )
 
+    @property
+    def weighting(self) -> dict[ObjectiveName, float | list[float]]:
+        """The weights, or `minimize` alone where there are none."""
+        return self.weights or {self.minimize: 1.0}
+
     def terms(self, second: float) -> dict[str, float]:
         """The weight of each objective at a time of the day."""
         return {
             name: spread(weight, second) if isinstance(weight, list) else weight
-            for name, weight in (self.weights or {self.minimize: 1.0}).items()
+            for name, weight in self.weighting.items()
         }
 
     @model_validator(mode="after")

@@ -53,6 +53,10 @@ def town(tmp_path):
 
 @pytest.fixture
 def free_port():
+    return spare_port()
+
+
+def spare_port():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         return probe.getsockname()[1]
