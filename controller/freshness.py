@@ -19,6 +19,7 @@ _COARSEST_GAUGE = 0.35  # a gauge's noise depends on what the valve does, so it 
 _LONGEST_REST_S = 540.0  # of a meter that has never rested, so that the alarm comes within ten minutes
 _LEAST_LONG_REPEATS = 4.5  # however slowly it is read
 _SLOW_REPORT_S = 60.0
+_EVEN_GAPS = 1.25  # the longest, as a multiple of the shortest
 _DEADBAND = 0.02
 _UNSET_CLOCK_S = 3 * 86400.0  # no reading takes this long to arrive
 
@@ -46,6 +47,7 @@ class Freshness:
         self._slow_s = max(_SLOW_REPORT_S, stale_s, 3 * period_s)
         self._values: deque[float] = deque(maxlen=_KEPT_CHANGES)
         self._times_s: deque[float] = deque(maxlen=_RECENT_CHANGES + 1)
+        self._earlier_gaps_s: deque[float] = deque(maxlen=_KEPT_CHANGES)
         self._stamp_s: float | None = None
         self._longest_rest_s: float | None = None
         self.value = math.nan
@@ -75,15 +77,27 @@ class Freshness:
     def _note_gap(self, gap_s: float) -> None:
         gaps_s = self.gaps_s
         gaps_s.append(gap_s)
+        self._earlier_gaps_s.append(gap_s)
         if gap_s < self._slow_s:
             if self.interval_s and max(gaps_s) < self._slow_s:
                 self.interval_s = None
-        elif (
-            len(gaps_s) == gaps_s.maxlen
-            and max(gaps_s) <= 1.25 * min(gaps_s) + self._period_s
-            and (self.stamps_each_report or not self._moves_by_its_deadband())
-        ):
-            self.interval_s = max(gaps_s)
+        elif len(gaps_s) == gaps_s.maxlen and self._is_even(max(gaps_s), min(gaps_s)):
+            # A meter with a deadband may move at even times by chance. But it has also moved sooner.
+            is_never_sooner = self._is_even(min(gaps_s), min(self._earlier_gaps_s))
+            if self.stamps_each_report or (is_never_sooner and not self._moves_by_its_deadband()):
+                self.interval_s = max(gaps_s)
+
+    def _is_even(self, longer_s: float, shorter_s: float) -> bool:
+        return longer_s <= _EVEN_GAPS * shorter_s + self._period_s
+
+    @property
+    def age_limit_s(self) -> float | None:
+        """What its learned interval allows. Without timestamps it is a guess, and gets longer."""
+        if not self.interval_s:
+            return None
+        return max(
+            AGE_LIMIT_IN_REPORTS * self.interval_s, 0.0 if self.stamps_each_report else _LONGEST_REST_S
+        )
 
     def _steps(self) -> list[float]:
         return [after - before for before, after in pairwise(self._values)]

@@ -192,9 +192,7 @@ class TrustedReadings:
         is_gauge = channel.key[1] != "flow"
         # A shut valve's meter rests at zero, so zero is left to the checks of a curve's input.
         is_idle = not is_gauge and abs(freshness.value) <= IDLE_LPS
-        limit_s = channel.tag.max_age_s
-        if not limit_s and freshness.interval_s and control.frozen_s:
-            limit_s = AGE_LIMIT_IN_REPORTS * freshness.interval_s
+        limit_s = channel.tag.max_age_s or (freshness.age_limit_s if control.frozen_s else None)
         if (
             limit_s
             and now_s - freshness.reported_s > limit_s

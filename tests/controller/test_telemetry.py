@@ -165,3 +165,18 @@ def test_meter_that_has_never_rested_is_called_frozen_within_ten_minutes_at_a_lo
     for flow_lps in [30, 31, 30.6, 32, 30.9, 31.7, 29.9, 31.2] * 3:
         plant.flow(a=flow_lps + plant.now_s / 1e5).run(period_s)
     assert not plant.raised() and plant.run(600).alarms() == {("bad_data", "a")}
+
+
+def test_meter_with_a_deadband_that_moves_at_even_times_by_chance_is_not_slow_telemetry():
+    plant = ScriptedPlant([tagged("a")], period_s=2)
+    for flow_lps, seconds in [
+        (30, 4),
+        (30.2, 10),
+        (30, 6),
+        (30.3, 300),
+        (30.1, 300),
+        (30.6, 300),
+        (30.2, 1200),
+    ]:
+        plant.flow(a=flow_lps).run(seconds)
+    assert not plant.raised()
