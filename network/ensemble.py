@@ -65,6 +65,8 @@ class Ensemble:
     peak_error_m: Reals | None = None  # by junction
     scatter_m: Reals | None = None  # by junction alone: the standard deviation of an error that does not last
     variation: DemandVariation = DemandVariation()
+    # By device that already follows its flow: how far it rises today, for each L/s over that moment's usual.
+    today_rise_m_per_lps: Mapping[str, float] = field(default_factory=dict)
 
     def period(self, times_s: Ints) -> Ints:
         """The period of the profile that each time lies in."""

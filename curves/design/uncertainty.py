@@ -73,14 +73,33 @@ class Uncertainty:
         member = np.resize(random.permutation(ensemble.size), steps)
         moment = random.permutation(np.resize(random.permutation(self.moments), steps))
         snapshots = draw_snapshots(self.network, ensemble, member, moment, random)
-        solver = self.solver(ensemble)
+        floor_m, iterate = self._floors(ensemble, snapshots)
+        reading = np.exp(random.normal(0, self.reading_error, steps))
+        return StepBlock(ensemble, snapshots, reading, floor_m, iterate)
+
+    def _floors(self, ensemble: Ensemble, snapshots: Snapshots) -> tuple[Reals, Iterate]:
+        """By junction and step, under today's operation; and that state."""
+        network, solver, steps = self.network, self.solver(ensemble), len(snapshots)
         iterate, floor_m = solver.first_guess(snapshots), np.empty((len(self.minimum_m), steps), np.float32)
-        minimum_m = self.minimum_m.astype(np.float32)[:, None]
+        minimum_m, flow_lps = (
+            self.minimum_m.astype(np.float32)[:, None],
+            np.zeros((steps, len(network.metered))),
+        )
         for today in solver.batches(snapshots, iterate):
             floor_m[:, _as_slice(today.rows)] = np.fmin(today.pressure_m, minimum_m)
             floor_m[:, today.rows[~today.converged]] = minimum_m
-        reading = np.exp(random.normal(0, self.reading_error, steps))
-        return StepBlock(ensemble, snapshots, reading, floor_m, iterate)
+            flow_lps[today.rows[today.converged]] = today.flow_lps[today.converged]
+
+        # A device that already follows its flow gives more on a busy day than its usual day says.
+        links, signs = np.array([network.metered[name] for name in network.devices]).T
+        usual_lps = 1000 * signs * network.moments.flow_m3s[:, links][snapshots.moment]
+        rise = [ensemble.today_rise_m_per_lps.get(name, 0.0) for name in network.devices]
+        raised_m = np.maximum(flow_lps[:, : len(links)] - usual_lps, 0) * rise
+        rows = np.flatnonzero(raised_m.max(axis=1) > HELD_M)
+        for today in solver.batches(replace(snapshots, raised_m=raised_m).take(rows), iterate.take(rows)):
+            solved = today.converged
+            floor_m[:, rows[today.rows[solved]]] = np.fmin(today.pressure_m[:, solved], minimum_m)
+        return floor_m, iterate
 
     def solve(
         self, block: "StepBlock", curves: Sequence[Curve], iterate: Iterate

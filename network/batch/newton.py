@@ -68,6 +68,8 @@ class SolvedBatch:
         self.setpoint_m = (
             network.moments.today_m[batch.moment] if batch.setpoint_m is None else batch.setpoint_m
         )
+        if batch.raised_m is not None:
+            self.setpoint_m = self.setpoint_m + batch.raised_m
         self._lift_m = (
             network.moments.today_lift_m[batch.moment].T if today else most_lift_m(network.model)[:, None]
         )

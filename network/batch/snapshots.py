@@ -33,6 +33,7 @@ class Snapshots:
     scatter: Floats | None = None  # standard normal numbers, which the ensemble's scatter_m multiplies
     multiplier: Floats | None = None  # on every demand, negative ones too, like EPANET's
     draw_m3s: Mapping[int, Floats] = field(default_factory=dict)  # added to a junction's demand
+    raised_m: Floats | None = None  # by device, added to today's setpoint
 
     def __len__(self) -> int:
         return len(self.member)
@@ -50,6 +51,7 @@ class Snapshots:
             scatter=None if self.scatter is None else self.scatter[rows],
             multiplier=None if self.multiplier is None else self.multiplier[rows],
             draw_m3s={node: values[rows] for node, values in self.draw_m3s.items()},
+            raised_m=None if self.raised_m is None else self.raised_m[rows],
         )
 
 

@@ -3,6 +3,7 @@ import json
 import numpy as np
 import pytest
 
+from flowmod.calibration import valve_hours
 from flowmod.calibration.parameters import LEAST_C_SHARE
 from flowmod.errors import InputError
 from flowmod.network import toolkit as en
@@ -49,6 +50,7 @@ def test_a_shut_valve_is_named_and_shut_in_the_file(real, logged, calibrated):
 def test_a_leak_is_placed(real, logged, calibrated, emitter):
     calibration = calibrated(logged(*[real(f"[EMITTERS]\nw13 {emitter}")] * 3))
     assert "w13" in found(calibration, "leak").places[:2]
+    assert any("Log the pressure" in warning for warning in calibration.warnings)
 
 
 @pytest.mark.parametrize("metres", [-6, 3])
@@ -78,6 +80,37 @@ def test_how_valves_are_really_run_is_today(real, logged, calibrated):
     # Around 06:00 hardly any water would cross the bridge.
     assert calibration.site.boundary_valve[0].closed in (["23:00-06:00"], ["23:00-07:00"])
     assert worst_error_m(calibration.site, truth) < 0.7
+
+
+def test_hours_that_single_readings_contradict_are_not_planned_for(site, logged, calibrated, monkeypatch):
+    def shut_by_day(fit, usual):  # as when water crosses either way, and so none does on the usual day
+        return usual.shut | np.isin(usual.step, range(8, 20))[:, None], fit.values
+
+    monkeypatch.setattr(valve_hours, "_find_hours", shut_by_day)
+    calibration = calibrated(logged(*[site] * 3))
+    assert (calibration.site.boundary_valve, calibration.findings) == (site.boundary_valve, [])
+
+
+def test_a_valve_that_follows_its_flow_today_is_known_to(site, logged, calibrated):
+    random, days = np.random.default_rng(2), []
+    for _ in range(5):
+        network = site.network.model_copy(update={"demand_pattern": random.normal(1, 0.1, 24).tolist()})
+        day = site.model_copy(update={"network": network})
+        by_flow = {"today_pattern_m": (20 + 0.5 * run_day(day).flow_lps["harbour"]).tolist()}
+        valves = [prv.model_copy(update=by_flow) if prv.name == "harbour" else prv for prv in site.prv]
+        days.append(day.model_copy(update={"prv": valves}))
+    rises = calibrated(logged(*days)).ensemble.today_rise_m_per_lps
+    assert rises == dict.fromkeys(rises, 0) | {"harbour": pytest.approx(0.5, abs=0.15)}
+
+
+def test_an_error_that_stays_at_night_is_allowed_for_at_its_logger(site, logged, calibrated):
+    export = logged(*[site] * 4)
+    export["e4 pressure (m)"] += np.repeat([0.5, -0.5, -0.5, 0.5], len(export) // 4)
+    doubt_m = dict(
+        zip(run_day(site).junction_ids, calibrated(export).ensemble.offset_m.std(axis=0), strict=True)
+    )
+    assert doubt_m["e4"] == pytest.approx(0.5, abs=0.15)
+    assert doubt_m["w13"] < 0.15
 
 
 def test_an_unmetered_inner_valve_merges_its_zones(real, logged, calibrated):

@@ -11,6 +11,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from flowmod.calibration.corrections import (
+    RISE,
     corrected_site,
     network_corrections,
     site_corrections,
@@ -103,7 +104,7 @@ def calibrate(
     warnings = [age_warning(screened.readings, now), *_warnings(fitted, after, fits, zones)]
     return CalibratedModel(
         site=corrected_site(site, changes, folder / NETWORK_FILE),
-        ensemble=ensemble,
+        ensemble=replace(ensemble, today_rise_m_per_lps=changes[RISE]),
         site_corrections=changes,
         days=_dates(fitted.rows),
         scored_days=_dates(compared.rows),
@@ -185,6 +186,11 @@ def _warnings(
         yield "No flow has readings, so demand and roughness cannot be told apart."
     if not covers_the_day(fitted.rows, network.steps):
         yield "The readings cover only a part of the day, so the other hours are as the model has them."
+    if any(cause.kind == "leak" and cause.places for cause in fitted.causes):
+        yield (
+            "The readings show a leak, but not exactly where. If it is on a small main with no logger, the "
+            "customers there have less than the plan expects. Log the pressure near the places listed."
+        )
     for zone in zones:
         drawn_lps = zone.demand_lps + zone.leakage_lps
         if zone.filed_lps and not 1 / ODD_DEMAND < drawn_lps / zone.filed_lps < ODD_DEMAND:

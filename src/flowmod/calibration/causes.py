@@ -25,6 +25,9 @@ WORTH_A_TRIAL = 8.0  # by the linearised fit
 UNLIKELY, FREE_SIZE = 6.0, 5.0  # what a cause must gain beyond chance, and further if its size is fitted
 DOUBTFUL = 6.0  # one that falls short by less is not named, but some networks of the ensemble have it
 RIVAL = 6.0  # a trial whose cost is this near the best is a likely place too
+# A leak's true law is not known, and a wrong one favours wrong places. So costs count for less, by this share
+# of what the leak gains.
+LEAK_DOUBT = 0.03
 ALIKE = 0.995  # the cosine above which two places cannot be told apart
 TRIAL_ITERATIONS, LEAST_TRIALS, LISTED_PLACES = 5, 3, 8
 MOST_WIDENING = 1.3  # of the priors of roughness, during the search
@@ -48,12 +51,21 @@ class SuspectedPlace:
 
 
 @dataclass(frozen=True)
+class RivalCause:
+    """Another explanation of the same readings, and how much lower the heads would be, by core node."""
+
+    chance: float
+    quiet_m: Floats  # at the least demand
+    peak_m: Floats
+
+
+@dataclass(frozen=True)
 class Cause:
     """A cause that was kept or, with no places, one that is only possible."""
 
     kind: CauseKind
     places: tuple[int, ...]  # the one that was fitted, then the others that fit about as well
-    rivals: tuple[tuple[float, Floats], ...]  # each one's chance, and its lower heads at peak by core node
+    rivals: tuple[RivalCause, ...]
 
 
 Trial = tuple[ModelFit, SuspectedPlace]
@@ -75,7 +87,8 @@ def find_causes(fit: ModelFit, rounds: int, trials: int) -> tuple[ModelFit, list
         tried = _tried(fit, queue, bar, trials)
         if not tried or _price(tried[0]) > bar + DOUBTFUL:
             break
-        near = [trial for trial in tried if _price(trial) < _price(tried[0]) + RIVAL]
+        doubt = max(LEAK_DOUBT * (bar - _price(tried[0])) * (tried[0][1].kind == "leak"), 1.0)
+        near = [trial for trial in tried if _price(trial) < _price(tried[0]) + doubt * RIVAL]
         if _price(tried[0]) > bar:
             causes.append(Cause(tried[0][1].kind, (), _rivals(fit, bar, near)))
             break
@@ -83,7 +96,7 @@ def find_causes(fit: ModelFit, rounds: int, trials: int) -> tuple[ModelFit, list
         same = [place for _, place in near if (place.kind == "leak") == (best.kind == "leak")]
         refuted = {c.place for _, c in tried if c.kind == best.kind} - {c.place for c in same}
         places = [c.place for c in same] + [place for c in same for place in c.alike if place not in refuted]
-        rivals = _rivals(fit, _price(tried[0]), near[1:])
+        rivals = _rivals(fit, _price(tried[0]), near[1:], doubt)
         causes.append(Cause(best.kind, tuple(dict.fromkeys(places))[:LISTED_PLACES], rivals))
         fit.iterate(2, learn="all")
     return fit, causes
@@ -110,12 +123,14 @@ def _tried(fit: ModelFit, queue: list[SuspectedPlace], bar: float, trials: int) 
     return tried
 
 
-def _rivals(fit: ModelFit, price: float, others: list[Trial]) -> tuple[tuple[float, Floats], ...]:
-    """The chance of each other explanation beside this fit at its price, and its lower heads at peak."""
-    odds = np.exp([(price - _price(other)) / 2 for other in others])
-    peak = int(fit.system.demand_m3s.sum(axis=0).argmax())
-    lower_m = [np.maximum(fit.states.head_m - other.states.head_m, 0)[:, peak] for other, _ in others]
-    return tuple(zip((odds / (1 + odds.sum())).tolist(), lower_m, strict=True))
+def _rivals(fit: ModelFit, price: float, others: list[Trial], doubt: float = 1.0) -> tuple[RivalCause, ...]:
+    """Beside this fit at its price. Differences of price are divided by `doubt`."""
+    odds = np.exp([(price - _price(other)) / (2 * doubt) for other in others])
+    extremes = fit.system.demand_m3s.sum(axis=0).argsort()[[0, -1]]
+    return tuple(
+        RivalCause(chance, *np.maximum(fit.states.head_m - other.states.head_m, 0)[:, extremes].T)
+        for chance, (other, _) in zip((odds / (1 + odds.sum())).tolist(), others, strict=True)
+    )
 
 
 def _ranked(fit: ModelFit) -> tuple[list[SuspectedPlace], list[SuspectedPlace]]:

@@ -7,13 +7,16 @@ from typing import Any
 
 import numpy as np
 
-from flowmod.calibration.observations import timetable
-from flowmod.calibration.operation import DeviceToday, windows
+from flowmod.calibration.observations import timetable, usual_day
+from flowmod.calibration.operation import DeviceToday
 from flowmod.calibration.parameters import ROUGHNESS_POWER, Parameters
-from flowmod.calibration.stages import FinishedFit, usual_day
+from flowmod.calibration.stages import FinishedFit
+from flowmod.calibration.valve_hours import windows
 from flowmod.network.model import Ints
 from flowmod.network.project import Floats
 from flowmod.site.model import Site
+
+RISE = "today_rise_m_per_lps"  # a key of the site's corrections
 
 
 @dataclass(frozen=True)
@@ -107,6 +110,7 @@ def site_corrections(fitted: FinishedFit, today: list[DeviceToday]) -> dict[str,
             .tolist()
             for device in today
         },
+        RISE: {device.name: device.rise_m_per_lps for device in today},
         "closed": {
             valve.link: windows(fitted.shut[:, v], network.today.times_s)
             for v, valve in enumerate(network.site.boundary_valve)

@@ -9,10 +9,11 @@ import numpy as np
 from flowmod.calibration.causes import Cause
 from flowmod.calibration.gauged import zone_name
 from flowmod.calibration.observations import timetable
-from flowmod.calibration.operation import DeviceToday, windows
+from flowmod.calibration.operation import DeviceToday
 from flowmod.calibration.parameters import LEAST_C_SHARE
 from flowmod.calibration.posterior import unexplained
 from flowmod.calibration.stages import FinishedFit
+from flowmod.calibration.valve_hours import windows
 from flowmod.network.headloss import MINOR_FACTOR
 from flowmod.network.project import Floats
 
@@ -194,10 +195,11 @@ def _span(metres: Floats) -> str:
 
 def _today(device: DeviceToday) -> ModelFinding:
     source = "is run at" if device.gauged else "seems from the loggers to be run at"
+    follows = ", and higher at more than its usual flow" * bool(device.rise_m_per_lps)
     return ModelFinding(
         "today",
-        f'"{device.name}" {source} {_span(device.found_m)}, where the site has {_span(device.filed_m)}. '
-        "The readings count as today.",
+        f'"{device.name}" {source} {_span(device.found_m)}{follows}, where the site has '
+        f"{_span(device.filed_m)}. The readings count as today.",
     )
 
 

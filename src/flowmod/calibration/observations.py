@@ -101,6 +101,12 @@ def observations(network: GaugedNetwork, readings: Readings, first_pattern_day: 
     return rows.take(read)
 
 
+def usual_day(network: GaugedNetwork, rows: Observations) -> Observations:
+    """The usual readings by step, on the day of the model's patterns that was read most."""
+    days = rows.moment // network.steps
+    return rows.take(days == np.bincount(days).argmax()).usual_day(network.places("meter"))
+
+
 def timetable(network: GaugedNetwork) -> Bools:
     """By step and boundary valve, whether the site file has it shut."""
     valves = network.site.boundary_valve

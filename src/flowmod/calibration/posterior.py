@@ -8,10 +8,12 @@ well as the linear theory says that it should. What the fit leaves unexplained i
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 from scipy.linalg import cho_factor, cho_solve, solve_triangular
 
 from flowmod.calibration.corrections import profile_groups
 from flowmod.calibration.fit import ModelFit
+from flowmod.calibration.operation import BUSY
 from flowmod.calibration.parameters import ROUGHNESS_POWER, SEED
 from flowmod.calibration.snapshots import SnapshotSystem
 from flowmod.calibration.stages import FinishedFit
@@ -28,17 +30,18 @@ TRUSTED_OFFSET_M = 0.25  # a logger that reads higher than this above the model 
 DOUBTED_OFFSET_M = 1.0
 ELEVATION_SHARE = 0.6  # of the offsets' size: in each junction, and again in each small neighbourhood
 REACH_M = 500.0  # along the pipes, over which what one logger shows fades
-BUSY = 0.7  # the quantile of demand above which head loss is judged
+GAUGE_NOISE_M = 0.15  # of a logger and an outlet gauge together
 USUAL_DAYS = 3.0  # how many days of readings the usual variation of demand is worth
 LEAST_LOCAL, LOCAL_ALLOWANCE = 0.06, 1.2  # the real neighbourhoods are not those that were fitted
 
 
 @dataclass(frozen=True)
 class Unexplained:
-    """By logger, the error that the fit leaves, as it would be at the peak of demand."""
+    """By logger, the error that the fit leaves."""
 
-    bias_m: Floats  # measured less modelled
-    scatter_m: Floats
+    bias_m: Floats  # measured less modelled, at the peak of demand
+    scatter_m: Floats  # likewise
+    level_m: Floats  # the root mean square of the part that does not fall with the flow
 
 
 def unexplained(fitted: FinishedFit) -> Unexplained:
@@ -54,9 +57,25 @@ def unexplained(fitted: FinishedFit) -> Unexplained:
 
     errors_m = fit.errors[:, loggers]
     # The gauge's own noise shows at night too, and is no error of the network's pressure.
-    variance = np.maximum(mean(errors_m**2, busy) - np.minimum(mean(errors_m**2, quiet), 0.15**2), 0)
+    variance = np.maximum(mean(errors_m**2, busy) - np.minimum(mean(errors_m**2, quiet), GAUGE_NOISE_M**2), 0)
     bias_m = mean((fit.rows.values - fitted.modelled)[:, loggers], busy)
-    return Unexplained(bias_m / load[busy].mean(), np.sqrt(variance) / load[busy].mean())
+    return Unexplained(bias_m / load[busy].mean(), np.sqrt(variance) / load[busy].mean(), _level_m(fitted))
+
+
+def _level_m(fitted: FinishedFit) -> Floats:
+    """From the loggers as predicted without their help, on the days that were held out too.
+
+    The fit itself hides this error, since it gives each reading the local demands that suit it.
+    """
+    network, compared = fitted.fit.parameters.network, fitted.comparison
+    demand = network.demand_m3s.sum(axis=0)[np.r_[fitted.fit.rows.moment, compared.rows.moment]]
+    errors_m = np.r_[fitted.fit.rows.values - fitted.modelled, compared.rows.values - compared.after]
+    squares = pd.DataFrame(errors_m[:, network.places("logger")] ** 2)
+    busy, quiet = demand >= np.quantile(demand, BUSY), demand <= np.quantile(demand, 1 - BUSY)
+    # An error of head loss leaves this share of its square in the quiet hours.
+    share = min((demand[quiet].mean() / demand[busy].mean()) ** (2 * HW_EXPONENT), 0.5)
+    level = (squares[quiet].mean() - share * squares[busy].mean()) / (1 - share) - GAUGE_NOISE_M**2
+    return np.sqrt(level.fillna(0).clip(lower=0).to_numpy())
 
 
 def demand_variation(fitted: FinishedFit, by_zone: Floats) -> DemandVariation:
@@ -202,11 +221,11 @@ def _pressure_errors(
     offset_m, peak_error_m = np.zeros((2, MEMBERS, junctions))
     for cause in fitted.causes:
         chance = random.random(MEMBERS)
-        for share, lower_m in cause.rivals:
-            peak_error_m -= ((chance >= 0) & (chance < share))[:, None] * lower_m[
-                network.core.root[:junctions]
-            ]
-            chance -= share
+        for rival in cause.rivals:
+            members, roots = (chance >= 0) & (chance < rival.chance), network.core.root[:junctions]
+            offset_m[members] -= rival.quiet_m[roots]
+            peak_error_m[members] -= (rival.peak_m - rival.quiet_m)[roots]
+            chance -= rival.chance
     if not len(loggers):
         return offset_m, peak_error_m, np.zeros(junctions)
 
@@ -236,6 +255,8 @@ def _pressure_errors(
         np.where(alone, 1, near**4) * (real_share * np.minimum(fitted_m + TRUSTED_OFFSET_M, 0))[:, nearest]
     )
     offset_m[:, nodes] = offsets_m[own].T - real_share * np.maximum(fitted_m - TRUSTED_OFFSET_M, 0)
+    levels_m = left.level_m * random.standard_normal((MEMBERS, 1))
+    offset_m += near * levels_m[:, nearest] + (1 - near) * np.median(levels_m, axis=1, keepdims=True)
     outlets = [device.outlet for device in network.model.controls]
     offset_m[:, outlets] = peak_error_m[:, outlets] = scatter_m[outlets] = 0
     return offset_m, peak_error_m, scatter_m

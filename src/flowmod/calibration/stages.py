@@ -10,14 +10,9 @@ from flowmod.calibration.change_point import NetworkChange, find_change
 from flowmod.calibration.fit import ModelFit
 from flowmod.calibration.gauged import GaugedNetwork
 from flowmod.calibration.observations import Observations, timetable
-from flowmod.calibration.operation import (
-    covers_the_day,
-    find_open_valves,
-    find_valve_hours,
-    hours_that_matter,
-    with_open_valves,
-)
+from flowmod.calibration.operation import find_open_valves, with_open_valves
 from flowmod.calibration.parameters import PRIOR, Parameters
+from flowmod.calibration.valve_hours import with_valve_hours
 from flowmod.network.model import Bools
 from flowmod.network.project import Floats
 
@@ -26,7 +21,6 @@ FINAL_WORK, SEARCH_WORK, TRIALS_WORK = 8e6, 3e6, 9e6
 LEAST_ROWS, MOST_ROWS, MOST_SEARCH_ROWS = 24, 360, 120
 MOST_TRIALS, MOST_CAUSES = 8, 3
 HELD_OUT_SHARE = 0.25
-HALF_HOURS = 48
 FIRST_LEVEL_M = 2.0  # the prior of offsets and source heads in the first iterations
 LEAKAGE_DEVIATIONS, LEAST_LEAKAGE = 3.0, 0.2  # for a zone's leakage to be told from its demand
 
@@ -76,7 +70,7 @@ def fit_model(network: GaugedNetwork, rows: Observations, progress: Callable[[fl
             rows = rows.take(rows.date >= change.date)
             fit = first_fit()
     progress(0.2)
-    fit, shut, seems_shut = _with_valve_hours(fit, _split(rows)[0])
+    fit, shut, seems_shut = with_valve_hours(fit, _split(rows)[0])
     rows = replace(rows, shut=shut[rows.step])
     progress(0.3)
 
@@ -104,33 +98,6 @@ def fit_model(network: GaugedNetwork, rows: Observations, progress: Callable[[fl
     fit.iterate(2, learn="all").linearise()
     progress(0.95)
     return FinishedFit(fit, rows, fit.predict(fit.rows), comparison, causes, shut, seems_shut, change)
-
-
-def _with_valve_hours(fit: ModelFit, rows: Observations) -> tuple[ModelFit, Bools, Bools]:
-    """The fit under the boundary valves' real hours; by step and valve, whether it is shut, and seems so."""
-    network = fit.parameters.network
-    shut = seems_shut = timetable(network)
-    if not (network.boundaries and covers_the_day(rows, network.steps)):
-        return fit, shut, seems_shut
-    usual = usual_day(network, rows)
-    if len(usual) > max(len(fit.rows), HALF_HOURS):
-        usual = usual.take(np.arange(0, len(usual), -(-len(usual) // HALF_HOURS)))
-    for _ in range(2):  # the first fit was bent by the wrong hours
-        usual = replace(usual, shut=shut[usual.step])
-        found, values = find_valve_hours(fit, usual)
-        latest = np.searchsorted(usual.step, np.arange(network.steps), side="right") - 1
-        seems_shut = np.where((found != usual.shut).any(axis=0), found[latest], shut)
-        if not (moved := hours_that_matter(replace(fit, values=values), usual, found)).any():
-            break
-        fit.values, shut = values, np.where(moved, seems_shut, shut)
-        fit = fit.on(replace(fit.rows, shut=shut[fit.rows.step])).settle(2).iterate(5, learn="noise")
-    return fit, shut, seems_shut
-
-
-def usual_day(network: GaugedNetwork, rows: Observations) -> Observations:
-    """The usual readings by step, on the day of the model's patterns that was read most."""
-    days = rows.moment // network.steps
-    return rows.take(days == np.bincount(days).argmax()).usual_day(network.places("meter"))
 
 
 def _split(rows: Observations) -> tuple[Observations, Observations]:

@@ -12,7 +12,7 @@ from zoneinfo import ZoneInfo
 import pandas as pd
 
 from flowmod.calibration.calibrate import NETWORK_FILE, TooFewReadingsError, calibrate
-from flowmod.calibration.corrections import corrected_site
+from flowmod.calibration.corrections import RISE, corrected_site
 from flowmod.calibration.operation import COVERED
 from flowmod.calibration.result import CalibratedModel
 from flowmod.calibration.screening import screen
@@ -38,6 +38,7 @@ class Remembered:
 
     today_m: Mapping[str, list[float]] = field(default_factory=dict)  # how devices ran before flowmod
     loggers: Sequence[str] = ()  # those that have checked a plan
+    today_rise_m_per_lps: Mapping[str, float] = field(default_factory=dict)  # as in Ensemble
 
 
 @dataclass(frozen=True)
@@ -90,7 +91,8 @@ class LearnedSite:
             "zones": found.get("zones", []),
             "loggers": found.get("loggers", []),
             "checked_by": self.remembered.loggers,
-            "site": found.get("site", {}) | {"today_m": self.remembered.today_m},
+            "site": found.get("site", {})
+            | {"today_m": self.remembered.today_m, RISE: self.remembered.today_rise_m_per_lps},
             "filed_today_m": _filed_today_m(self.filed),
             "night_flows": [
                 asdict(night) | {"risen_since": night.risen_since and str(night.risen_since)}
@@ -150,7 +152,9 @@ def learn(
     remembered = Remembered(
         {**earlier.today_m, **calibration.site_corrections["today_m"]},
         sorted({*earlier.loggers, *(logger.name for logger in calibration.loggers)}),
+        rises := {**earlier.today_rise_m_per_lps, **calibration.site_corrections[RISE]},
     )
+    calibration = replace(calibration, ensemble=replace(calibration.ensemble, today_rise_m_per_lps=rises))
     nights = _night_flows(site, readings)
     return replace(learned, remembered=remembered, calibration=calibration, night_flows=nights)
 
@@ -161,10 +165,12 @@ def remembered_by(site: Site, state: Path) -> Remembered:
     found = next(filter(None, map(_stored, plans)), {})
     filed_m, named = _filed_today_m(site), {logger.name for logger in site.logger}
     then_m = found.get("filed_today_m", filed_m)
-    today_m = found.get("site", {}).get("today_m", {})
+    today_m, rises = (found.get("site", {}).get(key, {}) for key in ("today_m", RISE))
+    same = [name for name in filed_m if then_m.get(name) == filed_m[name]]
     return Remembered(
-        {name: today_m[name] for name in filed_m if name in today_m and then_m.get(name) == filed_m[name]},
+        {name: today_m[name] for name in same if name in today_m},
         [name for name in found.get("checked_by", ()) if name in named],
+        {name: rises[name] for name in same if name in rises},
     )
 
 
