@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 from flowmod.controller.alarms import AlarmKind, Alarms
 from flowmod.controller.guard import WriteLimits
 from flowmod.controller.ports import CycleTime, Key
-from flowmod.controller.pump_schedule import PumpSchedule, PumpScheduleError
+from flowmod.controller.pump_schedule import LinkStatus, PumpSchedule, PumpScheduleError
 from flowmod.controller.trust import TrustedReadings
 
 ACTIVE: Key = ("", "active")
@@ -44,12 +44,13 @@ class _LinkState:
 
     setting: float | None = None
     changed_s: float = -math.inf
+    changed_unix_s: float | None = None
     echoed_s: float = -math.inf  # when its command tag last held what was sent
     obeyed_s: float = -math.inf
 
-    def take(self, setting: float, now_s: float) -> None:
+    def take(self, setting: float, now: CycleTime) -> None:
         if self.setting is not None and (setting > 0) != (self.setting > 0):
-            self.changed_s = now_s
+            self.changed_s, self.changed_unix_s = now.monotonic_s, now.unix_s
         self.setting = setting
 
 
@@ -81,7 +82,6 @@ class ScheduleDispatcher:
         self._links = {c.link: _LinkState() for c in config.links}
         self._levels_m: dict[str, float] = {}  # the last that could be trusted
         self._missing: str | None = "no level has been read yet"  # why the levels cannot be used
-        self._now_s = 0.0
         self._now: CycleTime | None = None
         self._first_s: float | None = None
         self._commanding = False
@@ -122,7 +122,7 @@ class ScheduleDispatcher:
         if schedule.has_run_out(now.unix_s):
             return None
         for tank, level_m in self._levels_m.items():
-            planned_m = schedule.level_m(tank, now.day_s)
+            planned_m = schedule.expected_level_m(tank, now.day_s, now.unix_s)
             spare_m = max(planned_m - schedule.reserves_m[tank], 0) + UNDER_RESERVE_M
             allowed_m = min(self.config.max_drift_m, spare_m if level_m < planned_m else math.inf)
             if abs(level_m - planned_m) > REPLAN_DRIFT * allowed_m:
@@ -133,13 +133,21 @@ class ScheduleDispatcher:
         """The tanks' levels, if all are fresh."""
         return None if self._missing else dict(self._levels_m)
 
+    def link_statuses(self) -> dict[str, LinkStatus]:
+        """Of the links whose state is known."""
+        return {
+            name: LinkStatus(state.setting, state.changed_unix_s)
+            for name, state in self._links.items()
+            if state.setting is not None
+        }
+
     def observe(self, trusted: TrustedReadings, now: CycleTime) -> None:
         """Keep up with the tanks and the pumps while another controller commands them."""
         self._read(trusted, now)
         self._commanding, self._now = False, None
         self._alarms.set(ALARM, "", None)
         for link in self.config.links:
-            self._keep_up(link, trusted.values.get((link.link, "running")))
+            self._keep_up(link, trusted.values.get((link.link, "running")), now)
             self._alarms.set(AlarmKind.NOT_FOLLOWING, f"link {link.link}", None)
 
     def propose(self, trusted: TrustedReadings, now: CycleTime) -> dict[Key, float]:
@@ -160,10 +168,10 @@ class ScheduleDispatcher:
             state = self._links[link.link]
             by_hand = link.has_remote and not values.get((link.link, "commandable"))
             if by_hand or not was_commanding:
-                self._keep_up(link, values.get((link.link, "running")))
+                self._keep_up(link, values.get((link.link, "running")), now)
             if self._schedule and self._commanding and not by_hand:
                 writes[link.link, "command"] = self._command(
-                    link, self._schedule.setting(link.link, now.day_s)
+                    link, self._schedule.setting(link.link, now.day_s), now
                 )
                 if not self.config.shadow and now.monotonic_s - state.obeyed_s > STARTING_S:
                     off_schedule[link.link] = (
@@ -181,7 +189,7 @@ class ScheduleDispatcher:
         return {ACTIVE: 0.0}
 
     def _read(self, trusted: TrustedReadings, now: CycleTime) -> None:
-        values, self._now, self._now_s = trusted.values, now, now.monotonic_s
+        values, self._now = trusted.values, now
         self._first_s = now.monotonic_s if self._first_s is None else self._first_s
         self._missing = None
         for tank in reversed(self.config.tanks):
@@ -196,20 +204,20 @@ class ScheduleDispatcher:
             if running is None or bool(running) == (sent > 0):
                 state.obeyed_s = now.monotonic_s
 
-    def _keep_up(self, link: CommandedLink, running: float | None) -> None:
+    def _keep_up(self, link: CommandedLink, running: float | None, now: CycleTime) -> None:
         """Keep up with a link that someone else commands."""
         state = self._links[link.link]
-        state.echoed_s = state.obeyed_s = self._now_s
+        state.echoed_s = state.obeyed_s = now.monotonic_s
         if running is not None:
-            state.take(link.most * bool(running), self._now_s)
+            state.take(link.most * bool(running), now)
 
-    def _command(self, link: CommandedLink, wanted: float) -> float:
+    def _command(self, link: CommandedLink, wanted: float, now: CycleTime) -> float:
         """A switch waits until the run or rest before it has lasted long enough."""
         state = self._links[link.link]
         if state.setting is not None and (wanted > 0) != (state.setting > 0):
             least_s = link.min_run_s if state.setting else link.min_rest_s
-            wanted = state.setting if self._now_s - state.changed_s < least_s else wanted
-        state.take(wanted, self._now_s)
+            wanted = state.setting if now.monotonic_s - state.changed_s < least_s else wanted
+        state.take(wanted, now)
         return wanted
 
     def _reason_to_hand_back(self, now: CycleTime) -> str | None:
@@ -235,7 +243,7 @@ class ScheduleDispatcher:
     def _tank_fault(self, schedule: PumpSchedule, now: CycleTime, share: float) -> str | None:
         """`share` is how much of the allowance counts."""
         for tank, level_m in self._levels_m.items():
-            planned_m = schedule.level_m(tank, now.day_s)
+            planned_m = schedule.expected_level_m(tank, now.day_s, now.unix_s)
             if level_m < min(schedule.reserves_m[tank], planned_m) - share * UNDER_RESERVE_M:
                 return f'tank "{tank}" fell to {level_m:.2f} m, under its reserve'
             if abs(level_m - planned_m) > share * self.config.max_drift_m:

@@ -22,6 +22,14 @@ class PumpScheduleError(InputError, ValueError):
 
 
 @dataclass(frozen=True)
+class LinkStatus:
+    """What a pump or valve is doing, whoever commands it."""
+
+    setting: float
+    since_unix_s: float | None  # when it last went on or off, if that was seen
+
+
+@dataclass(frozen=True)
 class PumpSchedule:
     """A day's commands and planned levels. Times are seconds of the site's clock, and the day repeats."""
 
@@ -62,6 +70,14 @@ class PumpSchedule:
         levels = self.levels_m[tank]
         whole, share = divmod((day_s - self.start_s) % DAY_S / DAY_S * (len(levels) - 1), 1)
         return levels[int(whole)] * (1 - share) + levels[int(whole) + 1] * share
+
+    def expected_level_m(self, tank: str, day_s: float, unix_s: float) -> float:
+        """As level_m. Past its 24 hours, a dated schedule goes on from the levels at which it ended."""
+        levels, level_m = self.levels_m[tank], self.level_m(tank, day_s)
+        lap_began_s = unix_s - (day_s - self.start_s) % DAY_S
+        if self.start_unix_s is None or lap_began_s - self.start_unix_s < DAY_S / 2:
+            return level_m
+        return min(max(level_m + levels[-1] - levels[0], min(levels)), max(levels))
 
     def has_run_out(self, unix_s: float) -> bool:
         return self.expires_unix_s is not None and unix_s > self.expires_unix_s

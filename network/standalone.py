@@ -32,10 +32,13 @@ class StandaloneDay:
     metered: Mapping[str, tuple[str, int]]  # by name: the link's ID, and 1 or -1 for its direction
 
 
-def standalone(system: System, start_s: int | None = None, *, today: bool = True) -> StandaloneDay:
+def standalone(
+    system: System, start_s: int | None = None, *, today: bool = True, runs_on: bool = False
+) -> StandaloneDay:
     """24 hours from a time of the clock, by default the model's start, with the file's own pumps.
 
     The site's PRVs are as they are today or, without `today`, free to be given setpoints.
+    After a later start the model's day comes round again or, with `runs_on`, the next day of its patterns.
     """
     hydraulics = Hydraulics(system.model_copy(update={"vsp": []}), today=today)
     project, ph = hydraulics.project, hydraulics.ph
@@ -49,7 +52,7 @@ def standalone(system: System, start_s: int | None = None, *, today: bool = True
     model_start_s = int(en.gettimeparam(ph, en.STARTTIME))
     start_s = model_start_s if start_s is None else start_s
     if later_s := (start_s - model_start_s) % DAY_S:
-        _start_later(project, later_s)
+        _start_later(project, later_s, runs_on=runs_on)
     _scale_demands(project, system, start_s)
     for valve in system.boundary_valve:
         changes_s = {(t - start_s) % DAY_S for window in valve.closed for t in parse_window(window)}
@@ -143,16 +146,22 @@ def _set_pattern(project: Project, pattern: int, values: Floats) -> None:
     en.setpattern(project.ph, pattern, array, len(values))
 
 
-def _start_later(project: Project, later_s: int) -> None:
-    """Move the start of the run. The model's day repeats, so that what is past comes again."""
+def _start_later(project: Project, later_s: int, *, runs_on: bool) -> None:
+    """Move the start of the run. Unless the model runs on, its day repeats, and what is past comes again."""
     ph = project.ph
     clock_s = en.gettimeparam(ph, en.STARTTIME)
-    _cut_patterns_to_the_run(project, later_s=later_s)
+    if runs_on:
+        en.settimeparam(ph, en.PATTERNSTART, en.gettimeparam(ph, en.PATTERNSTART) + later_s)
+    _cut_patterns_to_the_run(project, later_s=0 if runs_on else later_s)
     en.settimeparam(ph, en.STARTTIME, (clock_s + later_s) % DAY_S)
     timed = []
     for i in range(1, en.getcount(ph, en.CONTROLCOUNT) + 1):
         kind, link, setting, _, second = en.getcontrol(ph, i)
-        if kind == en.TIMER and second < DAY_S:
+        if kind == en.TIMER and runs_on:
+            en.setcontrol(ph, i, kind, link, setting, 0, max(second - later_s, 0))
+            if second <= later_s:
+                timed.append((DAY_S + second - later_s - 1, link, setting))
+        elif kind == en.TIMER and second < DAY_S:
             en.setcontrol(ph, i, kind, link, setting, 0, (second - later_s) % DAY_S)
             timed.append(((second - later_s - 1) % DAY_S, link, setting))
         elif kind == en.TIMEOFDAY:

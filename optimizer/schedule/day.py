@@ -31,6 +31,7 @@ from flowmod.optimizer.settings import Problem
 EASED_BUFFERS = (0.5, 0.0)  # the shares of the buffers that are tried where all of them break another limit
 RAISED_BUFFER, MOST_RAISES = 1.2, 2  # where fresh days show that the buffers are too small
 MENDING_ROUNDS = 2  # after a change of the buffers
+RENEWAL_ROUNDS = 1  # each night, so that a schedule which is patched day after day stays cheap
 REPRICED_ROUNDS = 2  # where the prices are no longer those of the earlier schedule
 
 
@@ -41,6 +42,7 @@ class EarlierSchedule:
     links: Mapping[str, Sequence[Change]]  # by the clock, from midnight
     buffers_m: Mapping[str, Sequence[float]] = field(default_factory=dict)  # by tank and hour of its plan
     price_per_kwh: Sequence[float] = ()  # that it was made for, as SchedulingProblem.clock_prices
+    is_renewed: bool = False  # for a new day, for which there is time to search on from it
 
 
 @dataclass(frozen=True)
@@ -87,6 +89,9 @@ def plan_schedule(
     margins, today = survey_today(scheduling)
     start, buffer_m = _resumed(scheduling, earlier, days)
     is_repriced = bool(earlier and earlier.price_per_kwh != scheduling.clock_prices)
+    least_rounds = REPRICED_ROUNDS * is_repriced
+    if earlier and earlier.is_renewed:
+        least_rounds = settings.rounds if is_repriced else RENEWAL_ROUNDS
     with (
         threadpool_limits(1),
         scheduling.open(released=True) as project,
@@ -101,7 +106,7 @@ def plan_schedule(
             simulator = ScheduleSimulator(scheduling, extended, margins.junctions)
             search = ScheduleSearch(snapshots, simulator, soft_limits, started_s + settings.time_limit_s)
             planner = _Planner(search, judge, margins, days, progress or (lambda done, total: None))
-            found = planner.plan(start, buffer_m, REPRICED_ROUNDS * is_repriced)
+            found = planner.plan(start, buffer_m, least_rounds)
     stations = [station for group in search.groups for station in group.stations if len(station) > 1]
     return SchedulePlan(
         margins=margins,
@@ -174,6 +179,9 @@ class _Planner:
         for share in EASED_BUFFERS if buffer_m.any() else ():
             if found.breaches:
                 found = self._with_buffer(found, share * buffer_m)
+        is_watched = self.days and all(tank.name in self.days.max_drift_m for tank in scheduling.tanks)
+        if start and is_watched and scheduling.initial.links:
+            return found  # it takes over from a live schedule, and is planned again if a tank drifts
         return self._checked(found, may_raise=found.buffer_m is buffer_m)
 
     def _first_buffer_m(self, schedule: Schedule) -> Floats:
@@ -191,7 +199,11 @@ class _Planner:
             deviations_m = level_deviations(scheduling, found.schedule, days, stream=1 + raises)
             reserves = check_reserves(scheduling, found.run, deviations_m, days)
             found = replace(found, reserves=reserves)
-            if reserves.reserves_held >= days.reliability or not may_raise or raises == MOST_RAISES:
+            if (
+                reserves.reserves_held_until_drift >= days.reliability
+                or not may_raise
+                or raises == MOST_RAISES
+            ):
                 break
             needed_m = np.maximum(RAISED_BUFFER * found.buffer_m, size_buffer(scheduling, deviations_m, days))
             raised_m = capped(scheduling, needed_m, days)

@@ -1,7 +1,7 @@
 """The scheduling problem: what can be switched, what it costs, and the limits on tanks."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -37,6 +37,8 @@ class InitialState:
     levels_m: Mapping[str, float] = field(default_factory=dict)
     end_levels_m: Mapping[str, float] = field(default_factory=dict)  # for tanks without one in the site
     links: Mapping[str, PresentState] = field(default_factory=dict)
+    # Of patterns that span several days, the one on which it starts. Without it, their first day repeats.
+    pattern_day: int | None = None
 
 
 @dataclass(frozen=True)
@@ -140,6 +142,8 @@ def build_problem(
     problem: Problem, settings: ScheduleSettings, initial: InitialState, law: DeviceLaw | None = None
 ) -> SchedulingProblem:
     """Check a site against its network, and gather what scheduling needs."""
+    if initial.pattern_day is not None:
+        problem = problem.on_day(initial.pattern_day)
     day = _open(problem, initial, today=law is None)
     with day.project as project:
         check_schedule(problem, settings, project)
@@ -158,7 +162,7 @@ def build_problem(
             start_s=day.start_s,
             law=law,
             metered=metered,
-            switches=tuple(replace(switch, present=initial.links.get(switch.link)) for switch in switches),
+            switches=tuple(switch.starting_as(initial.links.get(switch.link)) for switch in switches),
             tanks=tanks,
             sources=tuple(nodes[i] for i in np.flatnonzero(project.node_types() == en.RESERVOIR)),
             pumps=pumps,
@@ -197,7 +201,7 @@ def _check_size(project: Project, tanks: tuple[Tank, ...]) -> None:
 
 
 def _open(problem: Problem, initial: InitialState, *, today: bool) -> StandaloneDay:
-    day = standalone(problem, initial.start_s, today=today)
+    day = standalone(problem, initial.start_s, today=today, runs_on=initial.pattern_day is not None)
     project = day.project
     tanks = {tank.name: tank for tank in read_tanks(project)}
     for name, level_m in initial.levels_m.items():

@@ -115,16 +115,22 @@ class LpSolver:
     def round_off(self, columns: list[int]) -> float:
         """Make these columns whole, one by one, each the better way; the others make up for it."""
         objective = self.solve()
+        values = self.values()
         for column in columns:
             if not np.isfinite(objective):
                 break
-            value, outcomes = self.values()[column], []
-            for whole in {np.floor(value + WHOLE_WITHIN), np.ceil(value - WHOLE_WITHIN)}:
-                self.low[column] = self.high[column] = whole
-                outcomes.append((self.solve(), whole))
-            self.low[column] = self.high[column] = min(outcomes)[1]
+            value = values[column]
+            self.low[column] = self.high[column] = nearest = round(value)
+            if abs(value - nearest) < WHOLE_WITHIN:
+                continue
             objective = self.solve()
-        return objective
+            values = self.values()
+            self.low[column] = self.high[column] = nearest + np.sign(value - nearest)
+            if (other := self.solve(objective)) < objective:
+                objective, values = other, self.values()
+            else:
+                self.low[column] = self.high[column] = nearest
+        return self.solve() if np.isfinite(objective) else objective
 
 
 def scaled(terms: Terms, factor: float) -> Terms:

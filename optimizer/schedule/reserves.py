@@ -67,6 +67,9 @@ class ReserveCheck:
     held: float  # the share of days on which every tank stays above its least level
     reserves_held: float  # the same, of the tanks that have a reserve
     held_by_tank: dict[str, float]
+    # The same, counting each day only until a tank is so far from its plan that a controller has acted.
+    reserves_held_until_drift: float
+    drifted: float  # the share of days on which that happens
 
 
 def level_deviations(
@@ -74,10 +77,12 @@ def level_deviations(
 ) -> Floats:
     """By day, time of TIMES_S and tank: how far the level is above that of the expected day.
 
-    Where the file's patterns span several days, the days are shared among them.
+    Where the file's patterns span several days, the days are shared among them, unless the site dates them.
     """
     problem = scheduling.problem
-    pattern_days = list(dict.fromkeys([problem.pattern_day, *read_periods(problem).planned_days]))
+    is_dated = scheduling.settings.pattern_start_date and scheduling.initial.pattern_day is not None
+    others = () if is_dated else read_periods(problem).planned_days
+    pattern_days = list(dict.fromkeys([problem.pattern_day, *others]))
     drawn, found = days.draw(days.count, stream), []
     for n, pattern_day in enumerate(pattern_days):
         on_day = replace(scheduling, problem=problem.on_day(pattern_day))
@@ -140,8 +145,11 @@ def size_buffer(scheduling: SchedulingProblem, deviations_m: Floats, days: Varyi
 def capped(scheduling: SchedulingProblem, buffer_m: Floats, days: VaryingDays | None) -> Floats:
     """The part of a buffer that fits in each tank, and that a drift can reach."""
     room_m = MOST_BUFFER * (scheduling.high_m - scheduling.low_m) * scheduling.reserved
-    drifts_m = [(days.max_drift_m if days else {}).get(tank.name, math.inf) for tank in scheduling.tanks]
-    return np.clip(buffer_m, 0, np.minimum(room_m, drifts_m))
+    return np.clip(buffer_m, 0, np.minimum(room_m, _max_drifts_m(scheduling, days) if days else math.inf))
+
+
+def _max_drifts_m(scheduling: SchedulingProblem, days: VaryingDays) -> Floats:
+    return np.array([days.max_drift_m.get(tank.name, math.inf) for tank in scheduling.tanks])
 
 
 def check_reserves(
@@ -150,9 +158,13 @@ def check_reserves(
     """A tank that starts under its reserve is held while it falls no further."""
     planned_m = run.readings.level_m
     weights = np.array([np.interp(run.times_s, TIMES_S, unit) for unit in np.eye(len(TIMES_S))])
-    levels_m = planned_m + weights.T @ deviations_m
+    levels_m = planned_m + (drifts_m := weights.T @ deviations_m)
     least_m = np.minimum(scheduling.low_m, planned_m[0]) - SHORT_M * scheduling.reserved
     held = levels_m.min(axis=1) >= least_m
+    drifted = np.logical_or.accumulate(
+        (np.abs(drifts_m) > _max_drifts_m(scheduling, days)).any(axis=2), axis=1
+    )
+    held_until_drift = ((levels_m >= least_m)[..., scheduling.reserved].all(axis=2) | drifted).all(axis=1)
     return ReserveCheck(
         days=len(held),
         wanted=days.reliability,
@@ -161,4 +173,6 @@ def check_reserves(
         held_by_tank={
             tank.name: float(m) for tank, m in zip(scheduling.tanks, held.mean(axis=0), strict=True)
         },
+        reserves_held_until_drift=float(held_until_drift.mean()),
+        drifted=float(drifted[:, -1].mean()),
     )

@@ -20,6 +20,7 @@ from flowmod.base.daytime import DAY_S
 from flowmod.network.errors import HydraulicsError
 from flowmod.network.project import Floats
 from flowmod.optimizer.schedule.balance import PERCENT
+from flowmod.optimizer.schedule.breaches import find_breaches
 from flowmod.optimizer.schedule.linear import LinearDay, Lineariser, tanks_full_during
 from flowmod.optimizer.schedule.patterns import PER_START, Annealer, rounded, sampled
 from flowmod.optimizer.schedule.peaks import SAME_PEAK, peak_target_kw
@@ -42,6 +43,10 @@ SAME_REST_S = 1800  # rests of one link that begin in the same such period are t
 REPEATS = 6  # further steps in one polish, while they gain
 SETBACK_PER_MINUTE = 0.3  # a step that loses more merit than this, for each minute of its reach, is undone
 SOLVES_PER_STATION = 150
+ADAPTING_EFFORTS = (
+    0.25,
+    0.5,
+)  # the shares of those in the first rounds of adapting, which start near the best
 PERIODS_S = (3600, 3600, 3600, 1800)  # by round
 KEPT = 3  # schedules
 TEMPERATURES = (0.3, 0.1, 0.03, 0.5)  # by round, in percent of the day's cost
@@ -116,31 +121,32 @@ class ScheduleSearch:
         with suppress(HydraulicsError):
             trials.insert(0, self._polish(trials[0], REACHES_MIN))
         for done in range(most_rounds):
-            is_sound = self._unbuffered.penalty(trials[0].run) < FEASIBLE
+            is_sound = not find_breaches(self.soft_limits.margins, trials[0].run)
             if (is_sound and done >= least_rounds) or self._is_late():
                 break
-            trials = sorted([*trials, self._round(trials[0])], key=_merit)[:KEPT]
-        if self._unbuffered.penalty(trials[0].run):
+            effort = ADAPTING_EFFORTS[done] if done < len(ADAPTING_EFFORTS) else 1.0
+            trials = sorted([*trials, self._round(trials[0], effort)], key=_merit)[:KEPT]
+        if self._unbuffered.penalty(trials[0].run) > FEASIBLE:
             with suppress(HydraulicsError):
                 trials.insert(0, self._polish(trials[0], LAST_REACHES_MIN))
         return trials
 
-    def _round(self, base: ScheduleTrial) -> ScheduleTrial:
+    def _round(self, base: ScheduleTrial, effort: float = 1.0) -> ScheduleTrial:
         """A state that EPANET cannot solve costs the round, and not the search."""
         found = []
         with suppress(HydraulicsError):
             day, pattern = self._around(base, PERIODS_S[self.rounds % len(PERIODS_S)])
             target_kw = peak_target_kw(self.scheduling.charges, base.run, self.rounds)
-            found = self._anneal(day, pattern, target_kw, strict=base.penalty > FEASIBLE)
+            found = self._anneal(day, pattern, target_kw, strict=base.penalty > FEASIBLE, effort=effort)
         self.rounds += 1
         return found[0] if found else base
 
     def _anneal(
-        self, day: LinearDay, pattern: Pattern, target_kw: Floats, *, strict: bool
+        self, day: LinearDay, pattern: Pattern, target_kw: Floats, *, strict: bool, effort: float = 1.0
     ) -> list[ScheduleTrial]:
         """The polished result, if there is one."""
         periods = PeriodProgram(self._lineariser, self.groups, day, strict=strict)
-        if not (schedule := self._choose(periods, pattern, target_kw)):
+        if not (schedule := self._choose(periods, pattern, target_kw, effort)):
             return []
         found = self._polish(self._try(schedule), REACHES_MIN)
         log.debug(
@@ -194,8 +200,10 @@ class ScheduleSearch:
         ]
         return replace(day, pieces=pieces), sampled(self.groups, trial.schedule, times_s)
 
-    def _choose(self, periods: PeriodProgram, pattern: Pattern, target_kw: Floats) -> Schedule | None:
-        solves = SOLVES_PER_STATION * (1 + sum(len(group.stations) for group in self.groups))
+    def _choose(
+        self, periods: PeriodProgram, pattern: Pattern, target_kw: Floats, effort: float
+    ) -> Schedule | None:
+        solves = round(effort * SOLVES_PER_STATION * (1 + sum(len(group.stations) for group in self.groups)))
         temperature = TEMPERATURES[self.rounds % len(TEMPERATURES)]
         if not (
             schedule := Annealer(periods, self.rounds, target_kw, pooled=self._pooled).search(
@@ -205,7 +213,7 @@ class ScheduleSearch:
             return None
         if not (shared := share_out(self.scheduling, self.groups, schedule) if self._pooled else schedule):
             self._pooled = False  # its runs could not be dealt out, so each pump now counts its own starts
-            return self._choose(periods, pattern, target_kw)
+            return self._choose(periods, pattern, target_kw, effort)
         return self._allowed(shared.changes_by_link)
 
     def _allowed(self, lines: Iterable[Line]) -> Schedule:

@@ -1,5 +1,6 @@
 """The keys of [schedule]."""
 
+from datetime import date
 from typing import Annotated, Self
 
 from pydantic import Field, model_validator
@@ -141,6 +142,11 @@ class ScheduleSettings(Section):
     min_rest_minutes: int = Field(0, ge=0, le=1440, description="The shortest rest of a pump.")
     max_starts: int | None = Field(None, ge=0, description="Starts per pump and day. Default: no limit.")
     unscheduled: list[Id] = Field([], description="Pumps and valves that keep the network file's controls.")
+    pattern_start_date: date | None = Field(
+        None,
+        description="For a model whose patterns span several days, a date on which their first day falls. "
+        "Default: a week of patterns starts on Monday.",
+    )
     rounds: int = Field(
         8, ge=1, le=100, description="The most rounds of search. More may find a cheaper day."
     )
@@ -153,7 +159,7 @@ class ScheduleSettings(Section):
         1.0, gt=0, description="Live: the PLC takes over when a tank is this far from its planned level."
     )
     replan_minutes: int = Field(
-        60,
+        15,
         ge=0,
         le=1440,
         description="Live: the least time between two new schedules for a tank that drifts. 0: none is made.",

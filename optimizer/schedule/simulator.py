@@ -96,10 +96,7 @@ class NetworkReader:
     def read(self) -> NetworkReading:
         ph, count = self.project.ph, len(self._tanks)
         inflows = np.array([en.getnodevalue(ph, i, en.DEMAND) / 1000 for i in self._stores])
-        codes = (en.ENERGY, en.FLOW, en.PUMP_EFFIC, en.SETTING)
-        power, flow, efficiency, speed = (
-            np.array([en.getlinkvalue(ph, i, code) for i in self._pumps]) for code in codes
-        )
+        power, flow, efficiency, speed = np.array([self._duty(i) for i in self._pumps]).reshape(-1, 4).T
         en.getnodevalues(ph, en.PRESSURE, self._buffer)
         return NetworkReading(
             level_m=np.array(self.levels_m()),
@@ -111,6 +108,13 @@ class NetworkReader:
             speed=speed,
             pressure_m=self._pressures_m[self._junctions],
         )
+
+    def _duty(self, pump: int) -> tuple[float, float, float, float]:
+        """Its power, flow, efficiency and speed."""
+        ph, value = self.project.ph, en.getlinkvalue
+        if not (speed := value(ph, pump, en.SETTING)):
+            return 0.0, 0.0, 0.0, 0.0
+        return value(ph, pump, en.ENERGY), value(ph, pump, en.FLOW), value(ph, pump, en.PUMP_EFFIC), speed
 
 
 class ScheduleSimulator:

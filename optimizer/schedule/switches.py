@@ -1,7 +1,7 @@
 """The links that a schedule sets, found from the network file and the site."""
 
 from collections.abc import Collection, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -24,6 +24,7 @@ class PresentState:
 
     setting: float
     since_s: int
+    settled_s: int = 0  # of the plan, which will have passed before it is in force
 
 
 @dataclass(frozen=True)
@@ -50,6 +51,11 @@ class ScheduledSwitch:
         if self.drive:
             return min(max(setting, self.settings[0]), self.settings[-1])
         return min(self.settings, key=lambda own: abs(own - setting))
+
+    def starting_as(self, present: PresentState | None) -> "ScheduledSwitch":
+        """The present setting may be from a site that allowed others."""
+        nearest = present and replace(present, setting=self.nearest_setting(present.setting))
+        return replace(self, present=nearest)
 
     def least_s(self, on: bool) -> int:
         """Its shortest run, or its shortest rest."""

@@ -7,7 +7,13 @@ import pytest
 from flowmod.controller.alarms import Alarms
 from flowmod.controller.dispatch import ACTIVE, ALIVE, CommandedLink, DispatchConfig, ScheduleDispatcher
 from flowmod.controller.ports import CycleTime, RawReadings, Tag
-from flowmod.controller.pump_schedule import PumpSchedule, PumpScheduleError, read_schedule, write_schedule
+from flowmod.controller.pump_schedule import (
+    LinkStatus,
+    PumpSchedule,
+    PumpScheduleError,
+    read_schedule,
+    write_schedule,
+)
 from flowmod.controller.settings import ControlSettings
 from flowmod.controller.trust import TrustedReadings
 
@@ -182,3 +188,20 @@ def test_like_pumps_that_change_places_are_no_change_of_schedule():
     assert 'it runs "a" for 0.0 h in place of 20.0' in after.change_from(before, 8)
     assert not replace(after, stations=[["a", "b"]]).change_from(before, 8)
     assert replace(after, links={"a": busy, "b": busy}, stations=[["a", "b"]]).change_from(before, 8)
+
+
+@pytest.mark.parametrize(("start_unix_s", "active"), [(0, 1), (None, 0)])
+def test_tank_that_was_refilled_as_planned_is_on_its_plan_while_the_next_one_is_made(start_unix_s, active):
+    plc = Plc()
+    plc.dispatcher.follow(replace(PLAN, levels_m={"t": [2.0, 3.5]}, start_unix_s=start_unix_s))
+    plc.second, plc.tags[LEVEL] = 86_000, 3.5
+    assert plc.run_to(87_000)[ACTIVE] == active
+    assert bool(plc.dispatcher.reason_to_replan()) != active
+
+
+def test_planning_jobs_are_told_since_when_a_pump_runs():
+    plc = Plc()
+    plc.run_to(590)
+    assert plc.dispatcher.link_statuses() == {"p": LinkStatus(0, None)}
+    plc.run_to(900)
+    assert plc.dispatcher.link_statuses() == {"p": LinkStatus(0.9, 600)}

@@ -2,6 +2,7 @@
 
 import os
 from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -9,7 +10,7 @@ import pytest
 from flowmod.network import toolkit as en
 from flowmod.network.ensemble import DemandVariation, Ensemble
 from flowmod.optimizer.schedule.problem import InitialState, build_problem
-from flowmod.optimizer.schedule.reserves import level_deviations, size_buffer
+from flowmod.optimizer.schedule.reserves import TIMES_S, check_reserves, level_deviations, size_buffer
 from flowmod.optimizer.schedule.schedule import Schedule
 from flowmod.optimizer.schedule.simulator import ScheduleSimulator
 from flowmod.pump_schedule.build import varying_days
@@ -68,3 +69,13 @@ def test_buffer_is_the_water_that_the_calibrated_networks_draw_beyond_the_model(
     assert size_buffer(scheduling, deviations_m, days)[6] == pytest.approx([1.1 * 0.1 * drawn_m, 0], rel=0.02)
     watched = replace(days, max_drift_m={"low": 0.05})
     assert size_buffer(scheduling, deviations_m, watched).max() == 0.05
+
+
+@pytest.mark.parametrize(("planned_m", "held"), [(2.0, 1.0), (1.5, 0.5)])
+def test_reserve_of_a_watched_tank_must_last_until_the_controller_acts(hilltop, planned_m, held):
+    site = load_site(hilltop(RESERVE))
+    scheduling = build_problem(site, site.schedule, InitialState())
+    run = SimpleNamespace(times_s=TIMES_S, readings=SimpleNamespace(level_m=np.full((73, 2), planned_m)))
+    falls_m = np.array([0.3, 1.6])[:, None, None] * np.outer(np.linspace(0, 1, 73), [1, 0])
+    check = check_reserves(scheduling, run, -falls_m, replace(varying_days(site), max_drift_m={"low": 1.0}))
+    assert (check.reserves_held, check.drifted, check.reserves_held_until_drift) == (0.5, 0.5, held)

@@ -7,10 +7,11 @@ from datetime import UTC, datetime
 
 import pytest
 
-from flowmod.controller.pump_schedule import read_schedule
+from flowmod.controller.pump_schedule import LinkStatus, read_schedule
 from flowmod.errors import InputError, JobError
 from flowmod.live.service import build_controller, take_plan
 from flowmod.nightly.job import renew
+from flowmod.nightly.link_statuses import write_link_statuses
 from flowmod.nightly.pump_schedule import replan
 from flowmod.nightly.replanned import schedule_in_force
 from flowmod.plan.build import trusting_model
@@ -135,6 +136,26 @@ def test_new_schedule_takes_a_drifted_tank_back_to_its_plan_and_keeps_the_presen
         if (on := before.setting(link, noon_s) > 0) != (before.setting(link, noon_s - 1500) > 0):
             assert (after.setting(link, noon_s) > 0) == on
     assert open_store(site, state).active_plan().plan == live
+
+
+def test_new_schedule_lets_a_run_last_that_the_plc_began(site, state):
+    live, noon = open_store(site, state).active_plan().plan, NIGHT.replace(hour=12)
+    before = read_schedule(live.schedule)
+    assert not before.setting("borehole", 12 * 3600)
+    write_link_statuses(state, {"borehole": LinkStatus(1.0, noon.timestamp() - 600)})
+    replan(site, state, {tank: before.level_m(tank, 12 * 3600) for tank in LEVELS}, noon)
+    after = schedule_in_force(state, live)
+    assert all(after.setting("borehole", 12 * 3600 + 60 * minute) for minute in range(50))
+
+
+def test_next_night_starts_from_the_live_schedule_and_uses_up_water_that_was_not_needed(site, state):
+    before = read_schedule(open_store(site, state).active_plan().plan.schedule)
+    levels_m = {"low": before.levels_m["low"][-1] + 0.4, "tower": before.levels_m["tower"][-1]}
+    renew(site, state, NIGHT.replace(day=7), levels_m=levels_m)
+    plan = open_store(site, state).active_plan().plan
+    summary = json.loads((plan.folder / "schedule" / "summary.json").read_bytes())
+    assert (plan.version, summary["adapted"], summary["rounds"]) == (2, True, 1)
+    assert summary["tanks"]["low"]["end_m"] == pytest.approx(before.levels_m["low"][-1], abs=0.1)
 
 
 def test_schedule_is_not_changed_where_every_plan_needs_approval(site, state):

@@ -2,14 +2,20 @@
 
 import shutil
 from collections.abc import Mapping
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 from datetime import datetime, timedelta
 from pathlib import Path
 from typing import Any
 from zoneinfo import ZoneInfo
 
 from flowmod.base.daytime import DAY_S
-from flowmod.controller.pump_schedule import FILE_NAME, PumpSchedule, read_schedule, write_schedule
+from flowmod.controller.pump_schedule import (
+    FILE_NAME,
+    LinkStatus,
+    PumpSchedule,
+    read_schedule,
+    write_schedule,
+)
 from flowmod.controller.store import CURVES
 from flowmod.curves.curve import read_curves
 from flowmod.errors import InputError, JobError
@@ -17,20 +23,33 @@ from flowmod.network.ensemble import Ensemble
 from flowmod.network.project import Project
 from flowmod.network.standalone import STEP_S
 from flowmod.network.tanks import Tank, read_tanks
+from flowmod.nightly.link_statuses import read_link_statuses
 from flowmod.nightly.replanned import schedule_in_force, write_replanned
 from flowmod.optimizer.schedule.day import SchedulePlan
 from flowmod.optimizer.schedule.problem import InitialState
-from flowmod.optimizer.schedule.schedule import cyclic_intervals
+from flowmod.optimizer.schedule.schedule import cyclic_intervals, setting_at
 from flowmod.optimizer.schedule.switches import PresentState
 from flowmod.pump_schedule.billing import peaks_so_far_kw, with_peaks
 from flowmod.pump_schedule.build import ScheduleInputs, find_schedule, obstacles, resumed, write_folder
 from flowmod.pump_schedule.files import controller_schedule
+from flowmod.pump_schedule.pattern_days import pattern_day_at
 from flowmod.pump_schedule.prices import with_dated_prices
 from flowmod.site.fingerprint import open_store
 from flowmod.site.model import Site
 
 GRACE_S = 2 * 3600  # for which a schedule repeats while the next one is late
+PLANNING_S = 60  # for which the schedule in force is taken to go on while a new one is made
 FOLDER = "schedule"  # within a stored plan, for all but the controller's file
+
+
+@dataclass(frozen=True)
+class LiveState:
+    """The works at the moment from which a schedule is planned."""
+
+    now: datetime
+    levels_m: Mapping[str, float]
+    in_force: PumpSchedule | None = None
+    links: Mapping[str, LinkStatus] = field(default_factory=dict)  # any others follow the schedule in force
 
 
 def draft_schedule(
@@ -42,18 +61,24 @@ def draft_schedule(
     in_force: PumpSchedule | None = None,
     ensemble: Ensemble | None = None,
 ) -> dict[str, Any]:
-    """Plan 24 hours from now into a draft plan, with the draft's curves if it has any. Returns the summary.
+    """Plan 24 hours from now into a draft plan in the state folder, with the draft's curves if it has any.
 
-    A schedule that the draft has already is adapted, and replaced. Raises where none keeps the limits.
+    A schedule that the draft has already is adapted, and replaced. Otherwise the search starts from the one
+    in force. Returns the summary, and raises where no schedule keeps the limits.
     """
-    drafted = read_schedule(draft / FILE_NAME) if (draft / FILE_NAME).exists() else None
-    inputs = ScheduleInputs(
-        site,
-        curves=read_curves(draft / CURVES) if (draft / CURVES).exists() else (),
-        ensemble=ensemble,
-        earlier=resumed(drafted) if drafted else None,
-    )
-    plan, schedule, notes = plan_from_levels(inputs, levels_m, now, in_force)
+    live = LiveState(now, levels_m, in_force, read_link_statuses(draft.parent))
+    curves = read_curves(draft / CURVES) if (draft / CURVES).exists() else ()
+    inputs, earlier = ScheduleInputs(site, curves=curves, ensemble=ensemble), None
+    if (draft / FILE_NAME).exists():
+        earlier = resumed(read_schedule(draft / FILE_NAME))
+    elif in_force:
+        earlier = replace(resumed(in_force), buffers_m={}, is_renewed=True)
+    try:
+        plan, schedule, notes = plan_from_levels(replace(inputs, earlier=earlier), live)
+    except JobError:
+        if earlier is None:
+            raise
+        plan, schedule, notes = plan_from_levels(inputs, live)
     write_schedule(draft / FILE_NAME, schedule)
     shutil.rmtree(draft / FOLDER, ignore_errors=True)
     (draft / FOLDER).mkdir()
@@ -74,7 +99,8 @@ def replan(site: Site, state: Path, levels_m: Mapping[str, float], now: datetime
     inputs = ScheduleInputs(
         learned_site(site, live.folder), curves=curves, earlier=resumed(in_force), keeps_buffers=True
     )
-    plan, schedule, _ = plan_from_levels(inputs, levels_m, now, in_force, rejoin=True)
+    works = LiveState(now, levels_m, in_force, read_link_statuses(state))
+    plan, schedule, _ = plan_from_levels(inputs, works, refills=False)
     if live.schedule and (
         change := schedule.change_from(read_schedule(live.schedule), site.nightly.max_change_hours)
     ):
@@ -84,40 +110,39 @@ def replan(site: Site, state: Path, levels_m: Mapping[str, float], now: datetime
 
 
 def plan_from_levels(
-    inputs: ScheduleInputs,
-    levels_m: Mapping[str, float],
-    now: datetime,
-    in_force: PumpSchedule | None,
-    *,
-    rejoin: bool = False,
+    inputs: ScheduleInputs, live: LiveState, *, refills: bool = True
 ) -> tuple[SchedulePlan, PumpSchedule, list[str]]:
     """The plan for 24 hours from now, the same for the controller, and notes on its prices.
 
-    With `rejoin`, the tanks are to end where the schedule in force has them at this time of day.
+    Were each day only to end as it began, errors would add up. So the tanks are to end where the schedule in
+    force has them at this time of day and, with `refills`, at their usual levels or more, if they can.
     """
-    site = inputs.site
+    site, now = inputs.site, live.now
     if not (site.schedule and site.schedule.commanded):
         raise InputError(f"{site.path}: no pump has a command tag, so there is no schedule to renew")
-    if missing := [tank for tank in site.schedule.level_tags if tank not in levels_m]:
+    if missing := [tank for tank in site.schedule.level_tags if tank not in live.levels_m]:
         raise InputError(
             f'{site.path}: the level of tank "{missing[0]}" is needed; give --level {missing[0]}=METRES'
         )
-    local = now.astimezone(ZoneInfo(site.control.timezone))
-    now_s = local.hour * 3600 + local.minute * 60 + local.second
-    start = local.replace(microsecond=0) - timedelta(seconds=now_s % STEP_S)
-    peaks_kw = peaks_so_far_kw(in_force, start, site.tariff.billing_day)
+    local = now.astimezone(ZoneInfo(site.control.timezone)).replace(microsecond=0)
+    start = local - timedelta(seconds=_clock_s(local) % STEP_S)  # the last of EPANET's steps
+    peaks_kw = peaks_so_far_kw(live.in_force, start, site.tariff.billing_day)
     priced, notes = with_dated_prices(with_peaks(site, peaks_kw), start)
-    if in_force and in_force.has_run_out(now.timestamp()):
-        in_force = None
+    has_run_out = live.in_force and live.in_force.has_run_out(now.timestamp())
+    live = replace(live, now=local, in_force=None if has_run_out else live.in_force)
     with Project(site.network.inp, site.network.code_page) as project:
         tanks = {tank.name: tank for tank in read_tanks(project)}
-    initial = _initial_state(tanks, levels_m, now_s, in_force)
-    usual_m = {name: _usual_m(tanks[name]) for name in initial.levels_m if name in tanks}
-    # Were each day only to end as it began, errors would add up. So a low tank is refilled, if it can be.
-    refills_m = {name: metres for name, metres in usual_m.items() if metres > initial.levels_m[name]}
-    if in_force and rejoin:
-        refills_m = {name: in_force.level_m(name, now_s) for name in in_force.levels_m}
-    for end_levels_m in (refills_m, {}) if refills_m else ({},):
+    initial = InitialState(
+        _clock_s(start),
+        _start_levels_m(tanks, live, start),
+        links=_present_states(live, start),
+        pattern_day=pattern_day_at(site, start),
+    )
+    ends_m = dict(initial.levels_m) | _expected_levels_m(live.in_force, start)
+    if refills:
+        ends_m = {name: max(m, _usual_m(tanks[name])) for name, m in ends_m.items() if name in tanks}
+    no_higher_m = {name: min(m, initial.levels_m.get(name, m)) for name, m in ends_m.items()}
+    for end_levels_m in (ends_m,) if ends_m == no_higher_m else (ends_m, no_higher_m):
         plan = find_schedule(
             replace(inputs, site=priced, initial=replace(initial, end_levels_m=end_levels_m))
         )
@@ -132,26 +157,48 @@ def plan_from_levels(
     raise JobError(obstacles(site, plan.breaches))
 
 
+def _clock_s(local: datetime) -> int:
+    return local.hour * 3600 + local.minute * 60 + local.second
+
+
 def _usual_m(tank: Tank) -> float:
     return min(tank.start_m, (tank.min_m + tank.max_m) / 2)
 
 
-def _initial_state(
-    tanks: Mapping[str, Tank], levels_m: Mapping[str, float], now_s: int, in_force: PumpSchedule | None
-) -> InitialState:
-    """At the last of EPANET's steps before now. A tank with no gauge is taken to be where it was planned."""
-    start_s = now_s - now_s % STEP_S
-    if in_force is None:
-        return InitialState(start_s, levels_m)
-    at_start_m = dict(levels_m)
-    for name in in_force.levels_m.keys() & tanks.keys():
-        tank, planned_m = tanks[name], in_force.level_m(name, now_s)
-        if tank.min_m <= (level_m := levels_m.get(name, planned_m)) <= tank.max_m:
-            earlier_m = level_m + in_force.level_m(name, start_s) - planned_m
-            at_start_m[name] = min(max(earlier_m, tank.min_m), tank.max_m)
-    links = {}
-    for link, changes in in_force.links.items():
-        intervals = cyclic_intervals((round(second), setting) for second, setting in changes)
-        since_s = min(((start_s - begin_s) % DAY_S for begin_s, _, _ in intervals), default=DAY_S)
-        links[link] = PresentState(in_force.setting(link, start_s), since_s)
-    return InitialState(start_s, at_start_m, links=links)
+def _expected_levels_m(schedule: PumpSchedule | None, local: datetime) -> dict[str, float]:
+    if schedule is None:
+        return {}
+    return {
+        tank: schedule.expected_level_m(tank, _clock_s(local), local.timestamp())
+        for tank in schedule.levels_m
+    }
+
+
+def _start_levels_m(tanks: Mapping[str, Tank], live: LiveState, start: datetime) -> dict[str, float]:
+    """The measured ones, taken back along the plan. A tank with no gauge is taken to be as planned."""
+    levels_m = dict(live.levels_m)
+    then_m, now_m = (_expected_levels_m(live.in_force, local) for local in (start, live.now))
+    for name in now_m.keys() & tanks.keys():
+        tank = tanks[name]
+        if tank.min_m <= (level_m := levels_m.get(name, now_m[name])) <= tank.max_m:
+            levels_m[name] = min(max(level_m + then_m[name] - now_m[name], tank.min_m), tank.max_m)
+    return levels_m
+
+
+def _present_states(live: LiveState, start: datetime) -> dict[str, PresentState]:
+    """As the controller saw them, unless it has only just made a planned switch."""
+    start_s, states = _clock_s(start), {}
+    settled_s = _clock_s(live.now) - start_s + PLANNING_S
+    for link, changes in live.in_force.links.items() if live.in_force else ():
+        line = [(round(second), setting) for second, setting in changes]
+        since_s = min(
+            ((start_s - begin_s) % DAY_S for begin_s, _, _ in cyclic_intervals(line)), default=DAY_S
+        )
+        states[link] = PresentState(setting_at(line, start_s), since_s, -(-settled_s // 60) * 60)
+    for link, planned in states.items():
+        if status := live.links.get(link):
+            lasted_s = DAY_S if status.since_unix_s is None else start.timestamp() - status.since_unix_s
+            if lasted_s >= 0 or (status.setting > 0) == (planned.setting > 0):
+                since_s = int(min(max(lasted_s, -STEP_S), DAY_S)) // 60 * 60
+                states[link] = replace(planned, setting=status.setting, since_s=since_s)
+    return states

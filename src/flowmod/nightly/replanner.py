@@ -4,13 +4,14 @@ import asyncio
 import logging
 import math
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 
 from flowmod.controller.dispatch import ScheduleDispatcher
-from flowmod.controller.pump_schedule import PumpSchedule, PumpScheduleError
+from flowmod.controller.pump_schedule import LinkStatus, PumpSchedule, PumpScheduleError
 from flowmod.controller.store import StoredPlan
 from flowmod.nightly.child import level_options, run_child
+from flowmod.nightly.link_statuses import write_link_statuses
 from flowmod.nightly.replanned import read_replanned
 from flowmod.optimizer.schedule.settings import ScheduleSettings
 
@@ -36,12 +37,14 @@ class Replanner:
         self._asked_s = -math.inf
         self._task: asyncio.Task[None] | None = None
         self._taken: tuple[StoredPlan, PumpSchedule | None] | None = None
+        self._statuses: Mapping[str, LinkStatus] = {}  # as last written
         self.failure = ""  # of the last request, until the tanks are on a plan again
 
     async def poll(self, plan: StoredPlan, *, may_ask: bool) -> None:
         """`plan` is the one in control."""
         is_idle = self._task is None or self._task.done()  # before the read, which must see the job's result
         self._take(plan, await asyncio.to_thread(read_replanned, self._state, plan))
+        await self._write_statuses()
         if not (reason := self._dispatcher.reason_to_replan()):
             self.failure = ""
             return
@@ -49,7 +52,7 @@ class Replanner:
         if may_ask and gap_s and is_idle and levels_m and self._monotonic_s() - self._asked_s >= gap_s:
             log.info("a new schedule is asked for: %s", reason)
             self._asked_s = self._monotonic_s()
-            self._task = asyncio.create_task(self._ask(level_options(levels_m)))
+            self._task = asyncio.create_task(self._ask(levels_m))
 
     async def stop(self) -> None:
         if self._task:
@@ -64,8 +67,16 @@ class Replanner:
                 self.failure = str(error)
         self._taken = (plan, schedule)
 
-    async def _ask(self, levels: Sequence[str]) -> None:
+    async def _write_statuses(self) -> None:
+        if (statuses := self._dispatcher.link_statuses()) != self._statuses:
+            self._statuses = statuses
+            try:
+                await asyncio.to_thread(write_link_statuses, self._state, statuses)
+            except OSError as error:
+                log.warning("the pumps' states cannot be stored for the next schedule: %s", error)
+
+    async def _ask(self, levels_m: Mapping[str, float]) -> None:
         limit_s = SEARCHES * self._settings.time_limit_s + STARTING_S
         self.failure = await run_child(
-            [*self._job, "--schedule-only", *levels], limit_s, "schedule.time_limit_s"
+            [*self._job, "--schedule-only", *level_options(levels_m)], limit_s, "schedule.time_limit_s"
         )

@@ -8,7 +8,6 @@ import numpy as np
 
 from flowmod.errors import InputError
 from flowmod.history.scada.options import ImportOptions
-from flowmod.history.scada.plain import read_series
 from flowmod.network.errors import did_you_mean
 from flowmod.network.project import Floats
 from flowmod.network.standalone import DAY_MINUTES, list_by_minute
@@ -101,6 +100,8 @@ def _prices_at(times_s: Floats, prices: Floats, moments: list[datetime]) -> Floa
 
 def read_price_file(path: Path, tariff: Tariff, timezone: str) -> tuple[Floats, Floats]:
     """When each period begins, in Unix seconds, and its price for a kWh."""
+    from flowmod.history.scada.plain import read_series  # pandas takes as long to load as a small plan
+
     options = ImportOptions(
         date_order=tariff.prices_date_order, decimal=_MARKS.get(tariff.prices_decimal or "")
     )

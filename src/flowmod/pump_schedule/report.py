@@ -78,6 +78,12 @@ def _verdict(plan: SchedulePlan, summary: Mapping[str, Any], units: Units) -> Ve
         findings.append(
             f"Every tank keeps its reserve on {check.held:.1%} of {check.days} days of varying demand."
         )
+    elif check and check.drifted and check.reserves_held_until_drift >= check.wanted:
+        findings.append(
+            f"Unchanged, it would keep the reserves on {check.reserves_held:.1%} of {check.days} days of "
+            f"varying demand. On {check.reserves_held_until_drift:.1%} they hold all day, or until a tank "
+            "has drifted so far that the controller plans again or hands the pumps back."
+        )
     findings += [f"{warning[0].upper()}{warning[1:]}." for warning in summary["warnings"]]
     return Verdict("good", f"{headline}.", list(map(units.reword, findings)))
 

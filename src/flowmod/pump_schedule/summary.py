@@ -67,13 +67,10 @@ def _warnings(plan: SchedulePlan) -> Iterator[str]:
         return
     worst = min(check.held_by_tank, key=check.held_by_tank.__getitem__)
     place = [tank.name for tank in scheduling.tanks].index(worst)
+    if scheduling.reserved[place] and check.reserves_held_until_drift >= check.wanted:
+        return
     if not scheduling.reserved[place]:
         harm, cure = "runs empty", "give it min_level_m in [[schedule.tank]] to plan for such days"
-    elif scheduling.settings.commanded and worst in scheduling.settings.level_tags:
-        harm, cure = (
-            "falls under its reserve",
-            "the controller plans again or hands the pumps back before that",
-        )
     else:
         harm, cure = "falls under its reserve", "no greater buffer fits, so calibrate with --history"
     days = f"{1 - check.held:.1%} of {check.days} days of varying demand"

@@ -54,7 +54,8 @@ _ROWS = {
     "--date",
     type=click.DateTime(["%Y-%m-%d"]),
     metavar="YYYY-MM-DD",
-    help="The day on which they start, for tariff.prices_csv. Default: today.",
+    help="The day on which they start, for tariff.prices_csv and for patterns of several days. "
+    "Default: today's prices, and the patterns' first day.",
 )
 @click.option(
     "--peak-kw",
@@ -104,11 +105,14 @@ def command(
       flowmod schedule valley.toml --out plan --with-curves
     """
     from flowmod.optimizer.schedule.breaches import Breach
-    from flowmod.plan.build import trusting_model
     from flowmod.pump_schedule.build import make_schedule, obstacles
     from flowmod.site.model import load_site
 
-    site = trusting_model(load_site(site_path)) if trust_model else load_site(site_path)
+    site = load_site(site_path)
+    if trust_model:
+        from flowmod.plan.build import trusting_model
+
+        site = trusting_model(site)
     inputs = _inputs(site, levels, start, date, peaks)
     adapted = _earlier(earlier, out if levels and start else None)
     inputs = replace(inputs, earlier=adapted, keeps_buffers=bool(start) and not history)
@@ -159,23 +163,27 @@ def _inputs(
     from flowmod.pump_schedule.billing import parse_peaks, with_peaks
     from flowmod.pump_schedule.build import ScheduleInputs
     from flowmod.pump_schedule.levels import parse_levels
+    from flowmod.pump_schedule.pattern_days import pattern_day_at
     from flowmod.pump_schedule.prices import with_dated_prices
 
     try:
         given_s = None if start is None else parse_clock(start) % DAY_S // STEP_S * STEP_S
     except ValueError as error:
         raise InputError(f"--from: {error}") from None
-    if date and not site.tariff.prices_csv:
-        raise InputError(
-            f"--date: {site.path.name} has no dated prices; add tariff.prices_csv, or leave it out"
-        )
     start_s, zone = (
         read_periods(site).start_s if given_s is None else given_s,
         ZoneInfo(site.control.timezone),
     )
     begins = datetime.combine(date or datetime.now(zone), time(), zone) + timedelta(seconds=start_s)
+    pattern_day = pattern_day_at(site, begins) if date else None
+    if date and pattern_day is None and not site.tariff.prices_csv:
+        raise InputError(
+            f"--date: {site.path.name} has no dated prices and no patterns of several days; "
+            "add tariff.prices_csv, or leave it out"
+        )
     priced, notes = with_dated_prices(with_peaks(site, parse_peaks(site, peaks)), begins)
-    return ScheduleInputs(priced, InitialState(start_s, parse_levels(levels)), notes=notes)
+    initial = InitialState(start_s, parse_levels(levels), pattern_day=pattern_day)
+    return ScheduleInputs(priced, initial, notes=notes)
 
 
 def _earlier(given: Path | None, default: Path | None) -> "EarlierSchedule | None":

@@ -1,0 +1,59 @@
+"""A model with a week of patterns is planned for the day of the calendar."""
+
+from datetime import datetime
+
+import pytest
+
+from flowmod.network import toolkit as en
+from flowmod.optimizer.schedule.problem import InitialState, build_problem
+from flowmod.pump_schedule.pattern_days import pattern_day_at
+from flowmod.site.model import load_site
+
+
+def week(days=7, start="12 am"):
+    """Demand is flat, and a tenth higher each day. A pipe is shut from Monday 12:00 to Tuesday 06:00."""
+    rows = "".join(f" week {f'{0.8 + day / 10:.1f} ' * 12}\n" * 2 for day in range(days))
+    return {
+        "[PATTERNS]\n": f"[PATTERNS]\n{rows}",
+        "14      day": "14      week",
+        "[CONTROLS]": "[CONTROLS]\n LINK north CLOSED AT TIME 12\n LINK north OPEN AT TIME 30",
+        "[TIMES]": f"[TIMES]\n Start ClockTime {start}",
+    }
+
+
+@pytest.mark.parametrize(
+    ("edits", "keys", "day"),
+    [
+        ({}, "", None),
+        (week(), "", 2),
+        (week(start="7 am"), "", 1),
+        (week(), "pattern_start_date = 2026-03-01", 3),
+        (week(days=3), "", None),
+        (week(days=3), 'pattern_start_date = "2026-03-06"', 1),
+    ],
+)
+def test_day_of_the_patterns_on_a_wednesday_night(hilltop, edits, keys, day):
+    assert pattern_day_at(load_site(hilltop(keys, edits=edits)), datetime(2026, 3, 4, 3)) == day
+
+
+@pytest.mark.parametrize(
+    ("day", "factors", "shut_h"), [(0, [0.8, 0.9], 8), (6, [1.4, 0.8], 0), (None, [0.8, 0.8], 24)]
+)
+def test_plan_from_the_evening_runs_on_into_the_next_day(hilltop, day, factors, shut_h):
+    site = load_site(hilltop("unscheduled = ['north']", edits=week()))
+    scheduling = build_problem(site, site.schedule, InitialState(22 * 3600, pattern_day=day))
+    with scheduling.open(released=False) as project:
+        ph, demands, is_open = project.ph, {}, {}
+        en.openH(ph)
+        en.initH(ph, 0)
+        while (second := en.runH(ph)) < 86400:
+            demands[second] = en.getnodevalue(ph, project.node("market"), en.DEMAND) / 14
+            is_open[second] = en.getlinkvalue(ph, project.link("north"), en.STATUS)
+            en.nextH(ph)
+    assert [demands[3600], demands[3 * 3600]] == pytest.approx(factors, abs=1e-3)
+    assert sum(not is_open[hour * 3600] for hour in range(24)) == shut_h
+
+
+def test_date_chooses_the_day_that_the_command_plans(hilltop, planned):
+    day = planned(hilltop("unscheduled = ['north', 'booster']", edits=week()), "--date", "2026-03-04")
+    assert day.demand["market"][:-1] == pytest.approx(14, abs=0.01)
