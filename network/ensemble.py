@@ -3,7 +3,7 @@
 With no readings an ensemble is the prior of `ensemble_prior`; calibration gives a posterior of the same type.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
@@ -65,6 +65,7 @@ class Ensemble:
     peak_error_m: Reals | None = None  # by junction
     scatter_m: Reals | None = None  # by junction alone: the standard deviation of an error that does not last
     variation: DemandVariation = DemandVariation()
+    logged: Sequence[int] = ()  # the junctions whose readings it was fitted to
     # By device that already follows its flow: how far it rises today, for each L/s over that moment's usual.
     today_rise_m_per_lps: Mapping[str, float] = field(default_factory=dict)
 

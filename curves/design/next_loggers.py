@@ -2,7 +2,8 @@
 
 Across the ensemble's members, the pressures of the junctions at risk are taken as jointly normal with those
 of all others. A logger shows its own junction's lasting error, and so part of theirs. The margin for what is
-unknown falls with the standard deviation that is left. Loggers are chosen one at a time.
+unknown falls with the standard deviation that is left. Loggers are chosen one at a time. What is
+still unknown at a junction that has a logger, no further logger can show.
 """
 
 from collections.abc import Sequence
@@ -61,6 +62,7 @@ def next_loggers(
     for _ in range(MOST_PLACES):
         variance = (lasting**2).sum(axis=0) + LOGGER_ERROR_M**2
         explained = (lasting.T @ lasting[:, at_risk]) ** 2 / variance[:, None]
+        explained[list(ensemble.logged)] = explained[:, np.isin(at_risk, ensemble.logged)] = 0
         after = np.sqrt(passing + np.maximum(unknown - explained, 0)) @ weights
         best = int(after.argmin())
         if (wins_m := per_metre * (before - float(after[best]))) < LEAST_WIN_M:

@@ -17,10 +17,12 @@ def test_a_learned_plan_holds_in_a_real_network_at_low_pressure(benchmark, share
     path = shared / "cases" / "net25-logged.toml"
     field, _ = benchmark.real_field(path, 4, "", tmp_path)
     benchmark.write_export(field, "", export := tmp_path / "history.csv")
-    benchmark.learned_plan(path, export, plan := tmp_path / "plan")
+    summary = benchmark.learned_plan(path, export, plan := tmp_path / "plan")
     judged = field.judge(benchmark.read_curves(plan), 40)
     assert judged["steps_held"] >= 0.985
     assert judged["azp_m"] <= 33.5
+    proposed = {place["node"] for place in summary["curves"]["reliability"]["next_loggers"]}
+    assert not proposed & {logger.node for logger in load_site(path).logger}
 
 
 def test_a_real_zone_is_predicted_on_later_days(benchmark, shared, tmp_path):

@@ -1,5 +1,6 @@
 """What calibration found, in figures and in sentences."""
 
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from datetime import date
@@ -85,7 +86,7 @@ def logger_fits(fitted: FinishedFit) -> list[LoggerFit]:
             ErrorFigures.of((compared.before - compared.rows.values)[:, g]),
             ErrorFigures.of((compared.after - compared.rows.values)[:, g]),
             round(float(offsets_m[g]), 2),
-            round(float(np.hypot(left.bias_m[k], left.scatter_m[k])), 2),
+            round(math.hypot(left.bias_m[k], left.scatter_m[k], left.level_m[k]), 2),
         )
         for k, g in enumerate(network.places("logger"))
     ]

@@ -32,7 +32,7 @@ ELEVATION_SHARE = 0.6  # of the offsets' size: in each junction, and again in ea
 REACH_M = 500.0  # along the pipes, over which what one logger shows fades
 GAUGE_NOISE_M = 0.15  # of a logger and an outlet gauge together
 USUAL_DAYS = 3.0  # how many days of readings the usual variation of demand is worth
-LEAST_LOCAL, LOCAL_ALLOWANCE = 0.06, 1.2  # the real neighbourhoods are not those that were fitted
+LEAST_LOCAL = 0.06  # of a neighbourhood's variation, since few loggers show little of it
 
 
 @dataclass(frozen=True)
@@ -98,7 +98,7 @@ def demand_variation(fitted: FinishedFit, by_zone: Floats) -> DemandVariation:
 
     local = usual.local
     if len(network.places("logger")):
-        local = max(LOCAL_ALLOWANCE * fit.spread_at("local", weight / weight.mean()), LEAST_LOCAL)
+        local = max(fit.spread_at("local", weight / weight.mean()), LEAST_LOCAL)
     apart = np.average((excess - whole) ** 2, axis=1, weights=weight)
     neighbourhoods = np.bincount(profile_groups(fit.parameters)[1])
     districts = np.sqrt(np.maximum(apart - local**2 / neighbourhoods, 0))
@@ -152,6 +152,7 @@ def draw_posterior(fitted: FinishedFit, by_zone: Floats, most_unexplained_m: flo
         peak_error_m=peak_error_m.clip(-most_unexplained_m, most_unexplained_m).astype(np.float32),
         scatter_m=np.minimum(scatter_m, most_unexplained_m / 2.5),
         variation=demand_variation(fitted, by_zone),
+        logged=[network.gauges[g].place for g in network.places("logger")],
     )
 
 
