@@ -77,6 +77,7 @@ class Tuner:
         self.gate, self.trials = gate, list[Trial](gate.main_trials)
         self._devices = {device.name: device for device in gate.site.devices}
         self._linears: dict[Trial, tuple[LinearisedLimits, Floats]] = {}  # each with the knots it was made at
+        self._knots_lps: list[float] = []  # those that the linear models are of
         self._steepest_m = STEEPEST_M
         self._scale = 0.0  # what the objective gains when every setpoint moves a metre its way
 
@@ -159,6 +160,8 @@ class Tuner:
 
     def repair(self, curves: tuple[Curve, ...], best: _Model | None = None) -> tuple[Curve, ...]:
         """The nearest curves that hold the limits, unless `best` is better."""
+        if _knots_lps(curves) != self._knots_lps:  # an adjustment has moved them
+            self._linears.clear()
         moves = np.full(len(knot_values(curves)), FIRST_MOVE_M)
         for _ in range(MENDING_ROUNDS):
             # Only the trials that miss something are probed again; the others' last models still serve.
@@ -181,7 +184,7 @@ class Tuner:
         return best.curves
 
     def _model(self, curves: tuple[Curve, ...], moves: Floats, probed: Sequence[Trial]) -> _Model:
-        values = knot_values(curves)
+        values, self._knots_lps = knot_values(curves), _knots_lps(curves)
         for outcome in self.gate.attempt(curves, probed, moves):
             if outcome.linear:
                 self._linears[outcome.trial] = outcome.linear, values
@@ -269,6 +272,10 @@ class Tuner:
 
 def knot_values(curves: Sequence[Curve]) -> Floats:
     return np.array([metres for curve in curves for _, metres in curve.table])
+
+
+def _knots_lps(curves: Sequence[Curve]) -> list[float]:
+    return [flow_lps for curve in curves for flow_lps, _ in curve.table]
 
 
 def _next_moves(moves: Floats, change: Floats, last: Floats, largest_m: float) -> Floats:
