@@ -104,9 +104,9 @@ class DeviceController:
             self._safe_m = max(curve.top_m for curve in curves)
         usual_m = [metres for curve in curves for metres in (curve.bottom_m - lower_m, curve.top_m)]
         limits = (spec.min_m, spec.max_m, usual_m + ([] if self._safe_m is None else [self._safe_m]))
-        self.setpoint.plausible_m = pressure_range_m(*limits)
+        self.setpoint.expect(plausible_m := pressure_range_m(*limits))
         for key in self._commissioned_keys:
-            expected = gauge_range_m(*limits) if key[1] == "pressure" else self.setpoint.plausible_m
+            expected = gauge_range_m(*limits) if key[1] == "pressure" else plausible_m
             trusted.expect(key, expected, anew=is_first)
 
     def observe(self, inputs: CycleInputs, duty: WriteDuty, *, is_refused: bool) -> None:

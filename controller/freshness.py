@@ -43,10 +43,12 @@ class Freshness:
     """The changes of one value, on the monotonic clock. A report is a change of value or of timestamp."""
 
     def __init__(self, period_s: float, stale_s: float) -> None:
-        self._period_s = period_s
+        self._period_s, self._stale_s = period_s, stale_s
+        self._hidden_s = 0.0  # the short gap or dropout from which it came back with its present value
         self._slow_s = max(_SLOW_REPORT_S, stale_s, 3 * period_s)
         self._values: deque[float] = deque(maxlen=_KEPT_CHANGES)
-        self._times_s: deque[float] = deque(maxlen=_RECENT_CHANGES + 1)
+        self._rests_s: deque[float] = deque(maxlen=_RECENT_CHANGES)  # how long it kept each value
+        self._seen_s = self._changed_before_s = math.nan
         self._earlier_gaps_s: deque[float] = deque(maxlen=_KEPT_CHANGES)
         self._stamp_s: float | None = None
         self._longest_rest_s: float | None = None
@@ -63,9 +65,8 @@ class Freshness:
         is_restamped = stamp_s != self._stamp_s and stamp_s is not None and self._stamp_s is not None
         self._stamp_s = stamp_s
         if has_changed:
-            self._values.append(value)
-            self._times_s.append(now_s)
-            self.value, self.changed_s, self._longest_rest_s = value, now_s, None
+            self._note_change(value, now_s)
+        self._seen_s = now_s
         if has_changed or is_restamped:
             self.stamps_each_report |= not has_changed
             if not self.is_interrupted and len(self._values) + 2 * self.stamps_each_report > 2:
@@ -73,6 +74,25 @@ class Freshness:
             self.reported_s = now_s
             self.arrived_s = self.arrived_s if self.is_interrupted else now_s
         self.is_interrupted = False
+
+    def _note_change(self, value: float, now_s: float) -> None:
+        values, changed_s = self._values, now_s
+        hidden_s = now_s - (self.changed_s if self.value == 0 else self._seen_s + self._period_s)
+        is_hidden = (
+            self.is_interrupted or self.value == 0
+        ) and 0 < hidden_s <= self._stale_s + self._period_s
+        self._hidden_s = hidden_s if is_hidden else 0.0
+        was_dropout = self.value == 0 and now_s - self.changed_s < _LONGEST_REST_S
+        if was_dropout and len(set(values)) == len(values) > _LEAST_CHANGES and value == values[-2]:
+            values.pop()  # a meter that never repeats itself is back at the very same value
+            changed_s = self._changed_before_s
+        else:
+            if values:  # a gap in the readings is no rest
+                until_s = min(self._seen_s + self._period_s, now_s) if self.is_interrupted else now_s
+                self._rests_s.append(until_s - self.changed_s)
+            values.append(value)
+        self._changed_before_s = self.changed_s
+        self.value, self.changed_s, self._longest_rest_s = value, changed_s, None
 
     def _note_gap(self, gap_s: float) -> None:
         gaps_s = self.gaps_s
@@ -107,6 +127,10 @@ class Freshness:
         sizes = [abs(step) for step in self._steps()]
         return not sizes or max(sizes[-3:]) < 1.5 * min(sizes)
 
+    def rests_since_s(self, now_s: float) -> float:
+        """When it was last seen to move. If it rests after a gap, it may have frozen in that gap."""
+        return self.changed_s - self._hidden_s * (now_s - self.changed_s > 1.5 * self._period_s)
+
     @property
     def last_step(self) -> float:
         """The size of its latest change; NaN if it has made none."""
@@ -115,7 +139,7 @@ class Freshness:
     @property
     def longest_gap_s(self) -> float:
         """The longest that it has lately kept one value, and then moved again."""
-        return max((after - before for before, after in pairwise(self._times_s)), default=0.0)
+        return max(self._rests_s, default=0.0)
 
     @property
     def has_deadband(self) -> bool:
@@ -141,7 +165,7 @@ class Freshness:
         chance_of_repeat = min(map(abs, steps)) / usual_step if usual_step else 1.0
         if chance_of_repeat > (_COARSEST_GAUGE if is_gauge else _COARSEST_METER):
             return math.inf
-        gaps_s = [after - before for before, after in pairwise(self._times_s)]
+        gaps_s = self._rests_s
         # One or two late reads are the link's doing. More, and the meter rests of its own accord.
         is_regular = sorted(gaps_s)[-3] <= 1.5 * min(gaps_s) + self._period_s / 4
         repeats = math.log(_BY_CHANCE) / math.log(chance_of_repeat)

@@ -80,9 +80,9 @@ class Heartbeat:
         self.is_holding_off = -0.3 <= overdue_s / self._period_s <= 1.3
 
     @property
-    def was_last_anothers(self) -> bool:
-        """Whether another controller gave the last beat. It may still be writing, and know of no takeover."""
-        return self._other_s > self._beat_s
+    def is_claimed(self) -> bool:
+        """Whether the last beat was this controller's. Until then another may be writing, unaware."""
+        return self._beat_s > self._other_s
 
     def next_count(self, now_s: float) -> int:
         self._beat_before_s, self._beat_s = self._beat_s, now_s

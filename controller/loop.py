@@ -196,18 +196,17 @@ class Controller:
             return None
         if device.setpoint.has_changed and self._writer.is_unproven(device.spec.name):
             return None  # the PLC refused both of a pair, and has just taken the other's write
-        limits = self._limits[device.spec.name]
+        limits, step_s = self._limits[device.spec.name], now.step_s
         if self._stop_began_s is not None and stop_s is not None and target_m is not None:
             left_s = self._stop_began_s + stop_s - now.monotonic_s
             needed = abs(target_m - present_m) / (left_s + now.step_s) if left_s > 0 else math.inf
             limits = replace(
                 limits, up_per_s=max(limits.up_per_s, needed), down_per_s=max(limits.down_per_s, needed)
             )
-        elif target_m is not None and (
-            device.setpoint.must_wait(target_m, now.monotonic_s) or self._writer.must_ask_first(device)
-        ):
-            target_m = None
-        return allow(present_m if target_m is None else target_m, present_m, limits, now.step_s)
+        elif target_m is not None:
+            must_ask = self._writer.must_ask_first(device)
+            step_s *= 0.0 if must_ask else device.setpoint.share_of_ramp(target_m, now.monotonic_s)
+        return allow(present_m if target_m is None else target_m, present_m, limits, step_s)
 
     def _review_sources(self, inputs: CycleInputs) -> dict[Key, float]:
         allowed: dict[Key, float] = {}

@@ -2,32 +2,40 @@
 
 import math
 
+from flowmod.controller.config import ControllerConfig, DeviceSpec
 from flowmod.controller.plausibility import Range
-from flowmod.controller.settings import ControlSettings
 from flowmod.controller.trust import TrustedReadings
 
 _STEADY_M = 0.25  # between two reports of a slow gauge
 _OPEN_VALVE_LOSS_M = 1.0
+_RESTING_STEP_M = 0.2  # a gauge with steps this coarse hides its noise
+_ROUND_DIGITS = 2  # a value with no more decimals may have been rounded
+_FLOAT_ERROR = 1e-7
 
 
 class OutletGauge:
     """One device's outlet gauge, as evidence of its setpoint."""
 
-    def __init__(self, name: str, control: ControlSettings, *, is_pump: bool) -> None:
-        self._name, self._follow_m, self._is_pump = name, control.follow_m, is_pump
-        self.key = (name, "pressure")
+    def __init__(self, spec: DeviceSpec, config: ControllerConfig) -> None:
+        self._name, self._follow_m, self._is_pump = spec.name, config.control.follow_m, spec.is_pump
+        self.key = (spec.name, "pressure")
+        self._tag = config.tags.get(self.key)
         self._gauge_m = self._read_m = math.nan  # when the gauge and the read-back were last both seen
-        self._changed_s = math.nan  # when the gauge had last changed by then
         self._lowest_m = math.nan  # of that read-back and the writes since
 
     def compare(self, read_m: float, trusted: TrustedReadings) -> None:
         """Call with each read-back that holds a setpoint."""
         if (gauge_m := trusted.values.get(self.key)) is not None:
             self._gauge_m, self._read_m, self._lowest_m = gauge_m, read_m, read_m
-            self._changed_s = trusted.freshness(self.key).changed_s
 
     def note_write(self, metres: float) -> None:
         self._lowest_m = min(self._lowest_m, metres)
+
+    def agrees(self, gauge_m: float | None, setpoint_m: float | None, share: float = 1.0) -> bool:
+        """Whether both are known, and within this share of follow_m of each other."""
+        if gauge_m is None or setpoint_m is None:
+            return False
+        return abs(gauge_m - setpoint_m) <= share * self._follow_m
 
     def reading_m(self, trusted: TrustedReadings, plausible_m: Range, now_s: float) -> float | None:
         """What it reads, unless there is a sign that the outlet is not at the setpoint."""
@@ -44,24 +52,30 @@ class OutletGauge:
         )
         return None if is_still_away or is_wide_open or not trusted.is_current(self.key, now_s) else gauge_m
 
-    def start_m(
-        self,
-        gauge_m: float,
-        write: tuple[float, float] | None,
-        trusted: TrustedReadings,
-        now_s: float,
-        *,
-        may_have_moved: bool,
-    ) -> float | None:
-        """Where a ramp may start, given `reading_m` and the last write with its time; or None."""
+    def is_alive(self, trusted: TrustedReadings, now_s: float) -> bool:
+        """Whether it has just shown that it is not frozen. A slow gauge must also have come to rest."""
+        gauge = trusted.freshness(self.key)
+        # A leap is the end of some other fault, and may well lead back to a frozen value.
+        most_m = _STEADY_M if trusted.interval_s(self.key) else gauge.value / 2
+        return gauge.changed_s == gauge.arrived_s == now_s and gauge.last_step <= most_m
+
+    def is_quiet(self, trusted: TrustedReadings, now_s: float) -> bool:
+        """Whether it rests as a sound gauge may: it is coarse, or has never shown any noise."""
+        assert self._tag
         gauge, flow = trusted.freshness(self.key), trusted.freshness((self._name, "flow"))
-        if trusted.interval_s(self.key):
-            has_just_reported = now_s in (gauge.arrived_s, flow.arrived_s)
-            if not has_just_reported or (gauge.changed_s == now_s and not gauge.last_step <= _STEADY_M):
-                return None
-        if write and (gauge.changed_s == self._changed_s or gauge.changed_s <= write[1]):
-            # Either the valve has not moved, or the gauge is frozen.
-            if may_have_moved and math.isfinite(gauge.last_step) and not trusted.resolution(self.key):
-                return None  # a gauge this fine does not rest
-            return write[0] if abs(gauge_m - write[0]) <= self._follow_m else None
-        return gauge_m
+        if gauge.changed_s == now_s and math.isfinite(gauge.last_step):
+            return False
+        if trusted.interval_s(self.key) and now_s not in (gauge.arrived_s, flow.arrived_s):
+            return False
+        resolution_m = trusted.resolution(self.key)
+        if resolution_m >= _RESTING_STEP_M or (resolution_m and trusted.interval_s(self.key)):
+            return True  # a slow gauge reports means, which have little noise
+        if math.isfinite(gauge.last_step):
+            return False
+        if resolution_m:
+            return math.isnan(flow.last_step)
+        return _is_round(gauge.value) or _is_round(self._tag.to_raw(gauge.value))
+
+
+def _is_round(value: float) -> bool:
+    return math.isclose(value, round(value, _ROUND_DIGITS), rel_tol=_FLOAT_ERROR)

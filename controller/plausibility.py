@@ -27,7 +27,8 @@ _FAILED_LOGGER_M = 0.5
 _HYDRANT_LPS = 30.0
 _UNIT_FACTORS = (0.001, 0.01, 0.1, 10, 100, 1000)  # bar, kPa and mbar are within 2% of these
 _OTHER_UNITS = {"psi": 1 / SCALE["psi"], "feet": 3.281}  # that can pass for metres, and how many make one
-_FULL_SCALE_DIGITS = ("32767", "32768", "65535", "99990", "99999")
+_FULL_SCALE_DIGITS = (3.2767, 3.2768, 6.5535, 9.999, 9.9999)
+_MOST_ROUNDING = 0.006  # of such digits, on a coarse tag
 
 
 def pressure_range_m(min_m: float, max_m: float, usual_m: Sequence[float]) -> Range:
@@ -70,6 +71,8 @@ def unit_between(first_m: float, second_m: float) -> str | None:
     return next(units, None)
 
 
-def is_full_scale(value: float) -> bool:
+def is_full_scale(value: float, resolution: float) -> bool:
     """Whether a number has the digits with which PLCs mark a failure, such as 327.67 or 9999."""
-    return f"{abs(value):.4e}".replace(".", "").startswith(_FULL_SCALE_DIGITS)
+    scale = 10.0 ** math.floor(math.log10(abs(value) or 1.0))
+    error = min(resolution / 2, _MOST_ROUNDING * scale) + 1e-4 * scale
+    return any(abs(abs(value) - digits * scale) <= error for digits in _FULL_SCALE_DIGITS)

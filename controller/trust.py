@@ -201,14 +201,15 @@ class TrustedReadings:
         ):
             why = f"{channel.title} is too old: nothing new has come for over {limit_s:.0f} s"
             return SensorFault(why, freshness.reported_s)
-        if rest_s <= control.stale_s or is_idle or not control.frozen_s:
+        since_s = freshness.changed_s if is_gauge else freshness.rests_since_s(now_s)
+        if now_s - since_s <= control.stale_s or is_idle or not control.frozen_s:
             return None
-        is_frozen = rest_s > max(freshness.longest_rest_s(is_gauge), limit_s or 0.0)
+        is_frozen = now_s - since_s > max(freshness.longest_rest_s(is_gauge), limit_s or 0.0)
         if not is_frozen and channel.must_move and rest_s > max(control.frozen_s, 2 * (limit_s or 0.0)):
             is_excused = "frozen_s" not in control.model_fields_set and freshness.has_deadband
             is_frozen = not is_excused or rest_s > _DEADBAND_RESTS * control.frozen_s
         why = f"{channel.title} is frozen at one value"
-        return SensorFault(why, freshness.changed_s) if is_frozen else None
+        return SensorFault(why, since_s) if is_frozen else None
 
     def _may_rest(self, channel: _Channel, is_idle: bool, now_s: float) -> bool:
         """A shut valve's flow stands still. A device's gauges may too, until its flow has failed."""

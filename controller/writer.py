@@ -82,7 +82,7 @@ class TagWriter:
                 writes[name, "state"] = STATE_CODES[device.state]
             if (name, "alarm") in tags:
                 writes[name, "alarm"] = sum(ALARM_CODES[kind] for kind in alarms[name])
-        moving = [d for d in devices if self._needs_setpoint(d) and not _is_left_to_another(d, looked_after)]
+        moving = [d for d in devices if self._needs_setpoint(d) and not _awaits_beat(d, looked_after)]
         beats = self._heartbeats.beats(looked_after, now_s)
         setpoints: dict[Key, float] = {}
         for device in moving:
@@ -154,7 +154,7 @@ class TagWriter:
         return self._config.tags[key].endpoint not in self._links_down
 
 
-def _is_left_to_another(device: DeviceController, looked_after: Container[str]) -> bool:
-    """A takeover beats before it moves anything. Until it can, it only tries a device that holds it up."""
+def _awaits_beat(device: DeviceController, looked_after: Container[str]) -> bool:
+    """A controller beats before it moves anything. Until it can, it only tries a device that holds it up."""
     heartbeat = device.heartbeat
-    return heartbeat is not None and heartbeat.was_last_anothers and device.spec.name in looked_after
+    return heartbeat is not None and not heartbeat.is_claimed and device.spec.name in looked_after

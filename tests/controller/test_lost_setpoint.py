@@ -28,7 +28,7 @@ def test_slow_gauge_gives_a_start_only_at_a_report_that_repeats_the_one_before()
     plant.values |= {SETPOINT: 0, GAUGE: 18}
     plant.run(10).values[GAUGE] = 37
     assert not plant.run(580).writes and plant.alarms() == {("bad_data", "a")}
-    assert is_ramp([37, *plant.run(100).written()], 1.1, 0.3)
+    assert is_ramp([37, *plant.run(400).written()], 1.1, 0.3)
 
 
 @pytest.mark.parametrize("has_inlet", [True, False])
@@ -62,8 +62,26 @@ def test_last_write_is_not_restored_once_the_tag_has_shown_someone_elses_value()
     assert not plant.run(60).written() and plant.alarms() == {("bad_data", "a")}
 
 
-def test_with_no_gauge_one_write_restores_it_and_then_the_watchdog_must():
-    plant = at_40_m("heartbeat").flow(a=20)
+@pytest.mark.parametrize("roles", [(), ("heartbeat",), ("heartbeat", "pressure")])
+def test_cleared_setpoint_is_not_restored_where_no_gauge_shows_the_plcs_scale(roles):
+    plant = at_40_m(*roles)
+    plant.values[SETPOINT], plant.keep = 0, lambda metres: 10 * metres
+    if "pressure" in roles:
+        plant.shown[GAUGE] = lambda _: None
+    assert not plant.run(40).written() and plant.alarms() == {("bad_data", "a")}
+    plant.writes.clear()
+    assert not plant.run(60).writes
+
+
+@pytest.mark.parametrize("roles", [(), ("heartbeat", "pressure")])
+def test_valve_that_has_obeyed_a_cleared_setpoint_and_shut_gets_the_last_one_back(roles):
+    plant = at_40_m(*roles)
+    plant.values |= {SETPOINT: 0, GAUGE: 0} if roles else {SETPOINT: 0, FLOW: 0}
+    assert plant.run(5).written() == [40]
+
+
+def test_with_no_gauge_one_write_restores_a_shut_valve_and_then_the_watchdog_must():
+    plant = at_40_m("heartbeat").flow(a=0)
     plant.shown[SETPOINT] = lambda _: 0
     assert len(plant.run(120).written()) == 1 and plant.alarms() == {("bad_data", "a")}
     plant.writes.clear()
@@ -71,7 +89,7 @@ def test_with_no_gauge_one_write_restores_it_and_then_the_watchdog_must():
 
 
 def test_with_no_gauge_a_refused_restore_is_not_tried_again():
-    plant = at_40_m("heartbeat")
+    plant = at_40_m("heartbeat").flow(a=0)
     plant.values[SETPOINT], plant.refusing[SETPOINT] = 0, "is in local"
     plant.run(10).refusing.clear()
     assert not plant.run(60).written() and ("bad_data", "a") in plant.alarms()

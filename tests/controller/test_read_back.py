@@ -35,7 +35,7 @@ def test_stray_read_back_moves_nothing(roles, stray_m, readings):
     assert set(plant.run(60).written()) <= {40} and plant.view().state == "live" and not plant.raised()
 
 
-@WITH_AND_WITHOUT_GAUGE
+@pytest.mark.parametrize("roles", [("heartbeat", "pressure"), ("pressure",)])
 def test_plc_that_restarts_with_a_setpoint_of_zero_gets_the_last_one_back(roles):
     plant = at_40_m(*roles)
     plant.valves_follow, plant.values[SETPOINT] = False, 0
@@ -257,7 +257,7 @@ def test_write_that_the_tag_and_then_the_plc_round_is_still_an_echo():
 def test_setpoint_a_hair_out_of_range_keeps_to_the_ramp():
     plant = ScriptedPlant([tagged("a")])
     plant.values[SETPOINT] = 45.01
-    assert is_ramp([45.01, *plant.run(60).written()]) and max(plant.written()) == 45
+    assert is_ramp([45.01, *plant.run(60).written()]) and plant.setpoint() < 45
 
 
 def test_small_change_by_someone_else_after_round_steps_is_not_taken_for_rounding():
