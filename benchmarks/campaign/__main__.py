@@ -38,6 +38,8 @@ MOST_GROWTH = 0.01  # of the memory blocks in use, from a quarter of the run to 
 
 def _timed(mode: str, seeds: range) -> Tally:
     began_s = time.process_time()
+    gc.collect()
+    gc.freeze()  # or collections keep walking every module and site
     tally = campaign(mode, seeds)
     tally.counts["cpu_ms"] = round(1000 * (time.process_time() - began_s))
     return tally

@@ -10,6 +10,7 @@ from flowmod.controller.links.connection import Connector, by_endpoint, cancel_a
 from flowmod.controller.links.link import Link
 from flowmod.controller.modbus.settings import ModbusSettings
 from flowmod.controller.opcua.certificates import Pki
+from flowmod.controller.opcua.client_only import load_asyncua_client
 from flowmod.controller.opcua.settings import OpcUa
 from flowmod.controller.ports import Key, RawReadings, Tag
 
@@ -38,6 +39,7 @@ class Bridge:
                 from flowmod.controller.modbus.client import ModbusConnector
 
                 return ModbusConnector(endpoint, own, (modbus or ModbusSettings()).timeout_s)
+            load_asyncua_client()
             from flowmod.controller.opcua.client import OpcUaConnector
 
             return OpcUaConnector(opcua.server_at(endpoint), pki, own, period_s, state)

@@ -1,5 +1,7 @@
 import re
 import signal
+import subprocess
+import sys
 
 import pytest
 from pytest import approx
@@ -92,3 +94,16 @@ def test_wrong_input_is_refused_before_anything_is_written(plc, tmp_path, cli, f
     (tmp_path / file).write_text((tmp_path / file).read_text().replace(old, new))
     result = cli("run", site, "--plan", tmp_path)
     assert result.exit_code == 2 and words in result.stderr and not plc.logins
+
+
+def test_live_process_loads_no_opc_ua_server_until_one_is_asked_for():
+    code = """
+import sys
+from flowmod.controller.opcua.client_only import load_asyncua_client
+load_asyncua_client()
+import flowmod.controller.opcua.client
+assert not [name for name in sys.modules if name.startswith("asyncua.server")]
+from asyncua import Server
+assert Server.__module__ == "asyncua.server.server"
+"""
+    subprocess.run([sys.executable, "-c", code], check=True)

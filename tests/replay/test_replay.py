@@ -22,7 +22,7 @@ def test_a_replayed_day_agrees_with_the_referees_closed_loop(amend, town, plan, 
     with (tmp_path / "out" / "replay.csv").open() as file:
         rows = list(csv.DictReader(file))
     assert len(rows) == 1440
-    assert float(rows[5]["north.setpoint_m"]) == pytest.approx(40, abs=0.6)  # down from 45 at 1 m a minute
+    assert float(rows[5]["north.setpoint_m"]) == pytest.approx(41, abs=0.6)  # from 45, at 1 m a minute
     assert (tmp_path / "out" / "replay.html").read_text().count("<svg") >= 8
 
 

@@ -29,9 +29,11 @@ def command(site_path: Path, plan: Path | None, state: Path | None) -> None:
       flowmod run town.toml --state /var/lib/flowmod/town
     """
     from flowmod.controller.journal import logging_to
+    from flowmod.live.memory import share_one_heap
     from flowmod.live.service import run_site
     from flowmod.site.model import load_site
 
+    share_one_heap()
     site = load_site(site_path)
     with logging_to(sys.stderr):
         run_site(site, plan, state_folder(site_path, state))
