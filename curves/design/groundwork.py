@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from flowmod.curves.design.batch_loop import AGREES_M, BatchDays, read_day
-from flowmod.curves.design.cases import LARGE_DAY, DesignCase, day_work
+from flowmod.curves.design.cases import BATCHED_DAY, LARGE_DAY, DesignCase, day_work
 from flowmod.curves.design.closed_loop import ClosedLoopSimulator
 from flowmod.curves.design.problem import DesignProblem
 from flowmod.network.batch.elimination import BatchLimitError
@@ -40,13 +40,15 @@ def lay_groundwork(
     """`plan` is the optimum at expected demand, without any margin."""
     site, expected = simulator.site, cases[0]
     # A large network's curves start well enough from the optima at expected and high demand. That at low
-    # demand is still needed to tell which ceilings and pump speeds are out of reach.
+    # demand is still needed to tell which ceilings and pump speeds are out of reach. With tanks an optimum
+    # takes several passes through the day, and the one at expected demand has to do.
     limits, has_tanks = site.limits, bool(plan.today.tank_level_m)
     capped = site.vsp or limits.max_pressure_m or any(group.max_pressure_m for group in limits.group)
-    large = day_work(plan.today) > LARGE_DAY and not has_tanks
+    large = day_work(plan.today) > (BATCHED_DAY if has_tanks else LARGE_DAY)
     tasks: dict[tuple[str, Any], Callable[[], Any]] = {}
     for case in cases:
-        wanted = case.optimised and (not large or (case.ordinary and (capped or case.demand > 1)))
+        needed = capped or (case.demand > 1 and not has_tanks)
+        wanted = case.optimised and (not large or (case.ordinary and needed))
         if site.curves.margin_m if case is expected else wanted:
             tasks["optimum", case] = partial(_optimum, site, case)
     days = [partial(read_day, site)]

@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
+from flowmod.base.units import IDLE_LPS
 from flowmod.curves.curve import Curve
 from flowmod.curves.design.cases import DesignCase
 from flowmod.curves.design.fitting import extended, gather, lifted_curve, paper_curve, with_values
@@ -85,7 +86,8 @@ class InitialCurves:
                 steps := spec.steps(case, day.times_s)
             ):
                 flow_lps = np.sum([day.flow_lps[name][steps] for name in names], axis=0).max()
-                curve = extended(
-                    curve, device, flow_lps, day.outlet_m[spec.device][steps].max(), FURTHER_KNOTS
-                )
+                # Behind a shut valve the pressure is another's. To ask for it would open the valve.
+                supplying = day.flow_lps[spec.device][steps] > IDLE_LPS / 10
+                today_m = day.outlet_m[spec.device][steps].max(where=supplying, initial=0)
+                curve = extended(curve, device, flow_lps, today_m, FURTHER_KNOTS)
         return curve

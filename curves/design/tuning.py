@@ -33,6 +33,7 @@ ROUNDS, MENDING_ROUNDS, GATE_ROUNDS = 25, 6, 4
 BUDGET = 90e6  # of Gate.work, for the rounds that improve
 FEWEST_ROUNDS = 4
 CLEAN_M = 0.015  # tuning leaves no more than this of a hard limit missed
+HOPELESS_M, STUCK_SHARE = 0.5, 0.9  # mending ends at such a miss, once two rounds leave this share of it
 PARTING_M = 0.02
 WORTHWHILE_M = 0.003
 STALLED_M = 0.03  # costly rounds end when three of them differ by no more
@@ -89,8 +90,12 @@ class Tuner:
             new = [trial for trial in failed if trial not in self.trials]
             if not failed or not left or (mended and not new):
                 break
+            if new and new != failed:  # more days are no help to curves that cannot be mended on these
+                if (model := self._repair(best)).missed_m > HOPELESS_M:
+                    break
+                best = model.curves
             self.trials += new
-            best, mended = self.repair(best), True
+            best, mended = self._repair(best).curves, True
         return candidate
 
     def improve(self, curves: tuple[Curve, ...], report: Callable[[float], None]) -> tuple[Curve, ...]:
@@ -113,7 +118,7 @@ class Tuner:
             if spent >= 1 or (costly and done >= FEWEST_ROUNDS and np.ptp(last_three) < STALLED_M):
                 break
             moves, last = _next_moves(moves, change, last, LARGEST_MOVE_M * 0.03**spent), change
-        return self.repair(curves, min(models, key=lambda m: m.rank))
+        return self._repair(curves, min(models, key=lambda m: m.rank)).curves
 
     def balance(
         self,
@@ -158,18 +163,20 @@ class Tuner:
         )
         return [self.moved(curves, each) for each in changes]
 
-    def repair(self, curves: tuple[Curve, ...], best: _Model | None = None) -> tuple[Curve, ...]:
+    def _repair(self, curves: tuple[Curve, ...], best: _Model | None = None) -> _Model:
         """The nearest curves that hold the limits, unless `best` is better."""
         if _knots_lps(curves) != self._knots_lps:  # an adjustment has moved them
             self._linears.clear()
-        moves = np.full(len(knot_values(curves)), FIRST_MOVE_M)
+        moves, missed_m = np.full(len(knot_values(curves)), FIRST_MOVE_M), []
         for _ in range(MENDING_ROUNDS):
             # Only the trials that miss something are probed again; the others' last models still serve.
             outcomes = self.gate.attempt(curves, self.trials)
             stale = [o.trial for o in outcomes if o.missed_m > CLEAN_M or o.trial not in self._linears]
             model = self._model(curves, moves, stale)
             best = model if best is None or model.rank < best.rank else best
-            if not model.rank[0]:
+            missed_m.append(model.missed_m)
+            stuck = len(missed_m) > 2 and min(missed_m[-2:]) > max(STUCK_SHARE * missed_m[-3], HOPELESS_M)
+            if not model.rank[0] or stuck:
                 break
             change = self._best_change(model, model.cost, abs(model.cost) + SAG, moves)
             if model.unsettled:
@@ -181,7 +188,7 @@ class Tuner:
                 break
             curves, moves = self.moved(curves, change), np.maximum(moves, 2 * abs(change))
         assert best
-        return best.curves
+        return best
 
     def _model(self, curves: tuple[Curve, ...], moves: Floats, probed: Sequence[Trial]) -> _Model:
         values, self._knots_lps = knot_values(curves), _knots_lps(curves)
