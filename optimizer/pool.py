@@ -5,7 +5,10 @@ takes. Elsewhere loky starts fresh interpreters and keeps them for the next call
 library's spawn, it sends closures, and does not run the user's script again in each worker.
 """
 
+import ctypes
 import functools
+import gc
+import math
 import multiprocessing
 import os
 import pickle
@@ -33,9 +36,11 @@ _Pool = tuple[Executor, Callable[[Any], Any]]  # with the function that its work
 
 IDLE_WORKER_S = 60  # after which a spawned worker ends
 PARENT_POLL_S = 0.5
+RESTING_S = 0.5  # after which an idle worker gives back the memory that it has freed
 
 _inherited: Callable[[Any], Any]  # set in each forked worker
 _is_worker = False
+_idle_since = math.inf  # by the monotonic clock, in a worker whose last task has left memory to give back
 
 
 def worker_count(workers: int | None) -> int:
@@ -82,6 +87,7 @@ def _may_fork() -> bool:
 
 @contextmanager
 def _forked(work: Callable[[Any], Any], workers: int, scratch: str) -> Iterator[_Pool]:
+    _release_freed_memory()
     pool = ProcessPoolExecutor(workers, multiprocessing.get_context("fork"), _inherit, (work, scratch))
     try:
         yield pool, _call_inherited
@@ -96,11 +102,23 @@ def _forked(work: Callable[[Any], Any], workers: int, scratch: str) -> Iterator[
 def _inherit(work: Callable[[Any], Any], scratch: str) -> None:
     global _inherited
     _inherited, tempfile.tempdir = work, scratch
+    gc.freeze()  # or the collector would write to every page that is shared with the parent
     _start_worker()
 
 
 def _call_inherited(task: Any) -> Any:
-    return _inherited(task)
+    global _idle_since
+    _idle_since = math.inf
+    try:
+        return _inherited(task)
+    finally:
+        _idle_since = time.monotonic()
+
+
+def _release_freed_memory() -> None:
+    """glibc keeps it, which on a city is a hundred megabytes in each process."""
+    if trim := getattr(ctypes.CDLL(None), "malloc_trim", None):
+        trim(0)
 
 
 @contextmanager
@@ -135,10 +153,14 @@ def _start_worker() -> None:
     _is_worker = True
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     signal.signal(signal.SIGTERM, signal.SIG_DFL)
-    threading.Thread(target=_end_with_parent, args=(os.getppid(),), daemon=True).start()
+    threading.Thread(target=_watch, args=(os.getppid(),), daemon=True).start()
 
 
-def _end_with_parent(parent: int) -> None:
+def _watch(parent: int) -> None:
+    global _idle_since
     while os.getppid() == parent:
         time.sleep(PARENT_POLL_S)
+        if time.monotonic() - _idle_since > RESTING_S:
+            _idle_since = math.inf
+            _release_freed_memory()
     os._exit(1)

@@ -16,7 +16,7 @@ from flowmod.curves.design.problem import DesignProblem
 from flowmod.network.batch.network import BatchNetwork, Moments, read_batch_network
 from flowmod.network.batch.newton import SolvedBatch
 from flowmod.network.batch.response import Response
-from flowmod.network.batch.snapshots import ACTIVE, Snapshots
+from flowmod.network.batch.snapshots import ACTIVE, Iterate, Snapshots
 from flowmod.network.batch.solver import BatchSolver
 from flowmod.network.day import DayResults
 from flowmod.network.model import Ints
@@ -65,14 +65,20 @@ class BatchLoopSimulator:
         self._links = np.arange(len(model.link_ids)) if site.limits.max_velocity_ms else few
 
     def run(
-        self, curves: Sequence[Curve], case: DesignCase, start: Start = "carried", *, probe: bool = False
+        self,
+        curves: Sequence[Curve],
+        case: DesignCase,
+        start: Start = "carried",
+        *,
+        probe: bool = False,
+        guess: Iterate | None = None,
     ) -> ClosedLoopRun:
         network, today = self._days.network, self._today[case]
         snapshots, steps = self._snapshots(case), np.arange(len(today.times_s))
         law = CurveLaw(network, curves, np.array([case.curve_time_s(t) for t in today.times_s]))
-        batch = SolvedBatch(
-            self._solver, snapshots, steps, self._solver.first_guess(snapshots), law, last=True
-        )
+        iterate = self._solver.first_guess(snapshots)
+        batch = SolvedBatch(self._solver, snapshots, steps, guess or iterate, law, last=True)
+        iterate.put(solved := steps[batch.converged], batch.iterate.take(solved))
         response, model = Response(batch), network.model
         pump_ends = model.ends[list(model.pumps)].reshape(-1, 2).T
         pump_heads = batch.iterate.head_m[network.chains.root[pump_ends]]
@@ -103,7 +109,7 @@ class BatchLoopSimulator:
         restless = np.flatnonzero(~batch.converged | (growth > 1)).tolist()
         unsettled = {k: network.devices[int(abs(feedback[k]).sum(axis=1).argmax())] for k in restless}
         work = day_work(day) * (1 + len(probes))
-        return ClosedLoopRun(case, start, day, batch.setpoint_m, unsettled, tuple(probes), work)
+        return ClosedLoopRun(case, start, day, batch.setpoint_m, unsettled, tuple(probes), work, iterate)
 
     def _snapshots(self, case: DesignCase) -> Snapshots:
         network, moments = (

@@ -14,6 +14,7 @@ from flowmod.curves.design.case_plant import case_steps, open_plant
 from flowmod.curves.design.cases import DesignCase, day_work
 from flowmod.curves.design.problem import DesignProblem
 from flowmod.network import toolkit as en
+from flowmod.network.batch.snapshots import Iterate
 from flowmod.network.day import DayRecorder, DayResults, record_day
 from flowmod.network.errors import HydraulicsError
 from flowmod.network.hydraulics import Hydraulics
@@ -46,6 +47,7 @@ class ClosedLoopRun:
     unsettled: dict[int, str]  # by step, the device that never settled
     probes: tuple[Perturbation, ...]  # by device
     work: float  # as in day_work
+    iterate: Iterate | None = None  # of the batched solver, from which like curves are solved sooner
 
     def steps(self, curve: Curve) -> list[int]:
         """When a curve is in force."""

@@ -16,6 +16,7 @@ from flowmod.curves.design.limits import Criteria
 from flowmod.curves.design.linear import LinearisedLimits, linearise
 from flowmod.curves.design.result import Candidate, GateVerdict
 from flowmod.curves.design.verdict import verdict_on
+from flowmod.network.batch.snapshots import Iterate
 from flowmod.network.errors import HydraulicsError
 from flowmod.network.project import Floats
 from flowmod.optimizer.pool import process_map
@@ -40,7 +41,7 @@ class TrialOutcome:
     )
 
 
-_Task = tuple[Sequence[Curve], Trial, Floats | None]
+_Task = tuple[Sequence[Curve], Trial, Floats | None, Iterate | None]
 
 
 class Gate:
@@ -56,6 +57,7 @@ class Gate:
         self.site, self._run, self.work = criteria.site, run, 0.0
         self._curves: tuple[Curve, ...] = ()
         self._outcomes: dict[Trial, TrialOutcome] = {}  # of those curves
+        self._guesses: dict[Trial, Iterate | None] = {}  # kept here, so that no result depends on the worker
         main = [case for case in cases if not case.between]
         self.main_trials: list[Trial] = [(case, "carried") for case in main]
         self.carried_trials: list[Trial] = [(case, "carried") for case in cases]
@@ -71,8 +73,9 @@ class Gate:
         if tuple(curves) != self._curves:
             self._curves, self._outcomes = tuple(curves), {}
         new = [trial for trial in trials if moves_m is not None or trial not in self._outcomes]
-        for outcome in self._run([(curves, trial, moves_m) for trial in new]):
+        for outcome in self._run([(curves, trial, moves_m, self._guesses.get(trial)) for trial in new]):
             self._outcomes[outcome.trial] = outcome
+            self._guesses[outcome.trial] = outcome.run.iterate if outcome.run else None
             self.work += outcome.work
         return [self._outcomes[trial] for trial in trials]
 
@@ -105,9 +108,12 @@ def open_gate(
 
 
 def _attempt(simulator: Simulator, criteria: Criteria, task: _Task) -> TrialOutcome:
-    curves, trial, moves_m = task
+    curves, trial, moves_m, guess = task
+    simulate = (
+        partial(simulator.run, guess=guess) if isinstance(simulator, BatchLoopSimulator) else simulator.run
+    )
     try:
-        run = simulator.run(curves, *trial, probe=moves_m is not None)
+        run = simulate(curves, *trial, probe=moves_m is not None)
     except HydraulicsError as error:  # such as water that these curves trap between two shut valves
         verdict = GateVerdict(trial[0].name, trial[0].demand, math.nan, math.nan, 0.0, 0, 0, 1, (str(error),))
         return TrialOutcome(trial, verdict, None, 0.0, 0.0, 0.0)

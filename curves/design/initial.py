@@ -14,9 +14,11 @@ from flowmod.curves.design.result import Points
 from flowmod.network.day import DayResults
 from flowmod.network.project import Floats
 from flowmod.network.regulators import WIDE_OPEN_M
+from flowmod.optimizer.pool import process_map
 from flowmod.optimizer.setpoints import OptimalSetpoints
 
 FURTHER_KNOTS = 5
+FITS_PER_WORKER = 3  # fewer take less time than a worker does to start
 CLEARANCE_M = 1.0
 KNOT_SPACING = 0.5  # of the gap between levels of demand
 
@@ -30,10 +32,11 @@ class InitialCurves:
         specs: Sequence[CurveSpec],
         plans: Mapping[DesignCase, OptimalSetpoints],
         today: Mapping[DesignCase, DayResults],
+        workers: int = 1,
     ) -> None:
         self._site, self._plans, self._today = site, plans, today
         self._devices = {device.name: device for device in site.devices}
-        self._specs = specs
+        self._specs, self._workers = specs, workers
         self._fitted: dict[str, list[Curve]] = {}
 
     def paper(self, plan: OptimalSetpoints) -> list[Curve]:
@@ -41,14 +44,20 @@ class InitialCurves:
 
     def fitted(self) -> dict[str, list[Curve]]:
         """A set for each choice of inputs that the site allows, by name, the likeliest first."""
-        choice, found = self._site.curves.input, self._fitted
-        if found:
-            return found
+        choice, specs, inputs = self._site.curves.input, self._specs, {}
+        if self._fitted:
+            return self._fitted
         if choice != "own":
-            found["zone inflow"] = [self._fit(spec, spec.inflow) for spec in self._specs]
-        if choice == "own" or (choice == "auto" and any(s.inflow != (s.device,) for s in self._specs)):
-            found["own flow"] = [self._fit(spec, (spec.device,)) for spec in self._specs]
-        return found
+            inputs["zone inflow"] = [(spec, spec.inflow) for spec in specs]
+        if choice == "own" or (choice == "auto" and any(s.inflow != (s.device,) for s in specs)):
+            inputs["own flow"] = [(spec, (spec.device,)) for spec in specs]
+        tasks = list(dict.fromkeys(task for each in inputs.values() for task in each))
+        with process_map(
+            lambda task: self._fit(*task), min(self._workers, len(tasks) // FITS_PER_WORKER)
+        ) as fit:
+            curves = dict(zip(tasks, fit(tasks), strict=True))
+        self._fitted = {name: [curves[task] for task in each] for name, each in inputs.items()}
+        return self._fitted
 
     def as_today(self, today_m: Floats) -> list[Curve]:
         """Level at each device's highest setpoint today, which holds the floors if anything does.

@@ -79,12 +79,16 @@ def design_curves(
         watched = _unlogged(specs, plan.today.junction_ids, options)
         criteria, initial = (
             Criteria(safer, ground.today, best, watched),
-            InitialCurves(safer, specs, ground.optima, ground.today),
+            InitialCurves(safer, specs, ground.optima, ground.today, count),
         )
         at_today, at_best = (float(criteria.objective(day).sum()) for day in (plan.today, plan.day))
         worthwhile = WORTHWHILE * abs(at_today - at_best)
-        gate = quick = stack.enter_context(open_gate(simulator, criteria, cases, count))
-        if not ground.obstacle and day_work(plan.today) > BATCHED_DAY and _steps_are_independent(ground):
+        proving = stack.enter_context(ExitStack())
+        gate = quick = proving.enter_context(open_gate(simulator, criteria, cases, count))
+        batched = (
+            not ground.obstacle and day_work(plan.today) > BATCHED_DAY and _steps_are_independent(ground)
+        )
+        if batched:
             quick = stack.enter_context(
                 open_gate(BatchLoopSimulator(safer, ground.days, ground.today), criteria, cases, count)
             )
@@ -128,6 +132,8 @@ def design_curves(
         outcomes = gate.attempt(chosen.curves, gate.carried_trials)
         assert outcomes[0].run
         day, reliability = simulator.replay(outcomes[0].run), None
+        if batched:
+            proving.close()  # its workers each hold the network in EPANET
         if planner:
             announce("Checking the reliability on fresh days")
             lowest = chosen.curves if chosen is paper else initial.like(chosen.curves)

@@ -149,5 +149,5 @@ def make_plan(
             from flowmod.plan.report.plan import write_report
 
             announce("Writing the report")
-            write_report(plan, folder / "report.html", units=units, extra=sections)
+            write_report(plan, folder / "report.html", units=units, extra=sections, workers=workers)
         return write_plan(plan, folder, more)

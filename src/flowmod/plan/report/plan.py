@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from pathlib import Path
 
+from flowmod.optimizer.pool import process_map, worker_count
 from flowmod.output.page import PageSection, Table, counted, write_page
 from flowmod.output.units import UNITS, Units, number
 from flowmod.plan.report.comparison import USUAL_LEAKAGE_EXPONENT, Comparison
@@ -15,6 +16,7 @@ from flowmod.plan.report.reliability import reliability_section
 from flowmod.plan.report.verdict import COSTS, key_figures, verdict
 from flowmod.plan.result import Plan
 
+MOST_WORKERS = 4  # as many as there are slow sections
 OBJECTIVES = {
     "azp": "average zone pressure",
     "excess_pressure": "pressure above the minimum",
@@ -25,10 +27,14 @@ OBJECTIVES = {
 }
 
 
-def write_report(plan: Plan, path: Path, units: str = "si", extra: Sequence[PageSection] = ()) -> None:
+def write_report(
+    plan: Plan, path: Path, units: str = "si", extra: Sequence[PageSection] = (), workers: int | None = 1
+) -> None:
     """`units` is "si" or "us". `extra` sections stand first, straight after the verdict."""
     facts, shown = Comparison(plan), UNITS[units]
     parts = (
+        network_section,
+        reliability_section,
         day_section,
         limits_section,
         devices_section,
@@ -38,19 +44,17 @@ def write_report(plan: Plan, path: Path, units: str = "si", extra: Sequence[Page
         lambda facts, units: model_error_section(facts.optimum.model_error, units),
         _basis,
     )
+    with process_map(
+        lambda place: parts[place](facts, shown), min(worker_count(workers), MOST_WORKERS)
+    ) as draw:
+        network, reliability, *rest = draw(range(len(parts)))
     write_page(
         path,
         title=(plan.filed or plan.site).path.stem,
         subtitle="Pressure plan",
         verdict=verdict(facts, shown),
         figures=key_figures(facts, shown),
-        sections=[
-            *extra,
-            network_section(facts, shown),
-            reliability_section(facts, shown),
-            *(plan.evidence.sections if plan.evidence else ()),
-            *(part(facts, shown) for part in parts),
-        ],
+        sections=[*extra, network, reliability, *(plan.evidence.sections if plan.evidence else ()), *rest],
     )
 
 
