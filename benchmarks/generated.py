@@ -8,6 +8,8 @@ from numpy.typing import NDArray
 from scipy import sparse
 from scipy.sparse.csgraph import dijkstra
 
+from flowmod.network.settings import Prv
+from flowmod.optimizer.day_inputs import load_day_inputs
 from flowmod.optimizer.settings import Problem
 
 FEATURES = ("CV", "PRV", "PSV", "FCV", "TCV", "PBV", "GPV", "PCV", "pump", "emitters", "leakage", "PDA")
@@ -136,6 +138,21 @@ def city(folder: Path, side: int = 168, loops: int = 660) -> Problem:
     ]
     network = {"inp": inp, "step_minutes": 15}
     return Problem.model_validate({"network": network, "limits": {"min_pressure_m": 20}, "prv": prvs})
+
+
+def with_more_prvs(problem: Problem, count: int, seed: int | None) -> Problem:
+    """On pipes whose flow keeps its direction today: random ones, or with no seed those that carry most."""
+    inputs = load_day_inputs(problem)
+    model, flows = inputs.model, np.array([conditions.flow_m3s for conditions in inputs.conditions])
+    order = np.argsort(-abs(flows).mean(axis=0))
+    prvs, taken = list(problem.prv), {node for c in model.controls for node in model.ends[c.link]}
+    for link in order if seed is None else np.random.default_rng(seed).permutation(order):
+        ends = model.ends[link][:: 1 if flows[0, link] > 0 else -1]
+        is_one_way = flows[:, link].min() * flows[:, link].max() > 0
+        if len(prvs) < count and model.pipes[link] and is_one_way and not taken & {*ends}:
+            prvs.append(Prv(name=f"more-{link}", link=model.link_ids[link], outlet=model.node_ids[ends[1]]))
+            taken.add(ends[1])
+    return problem.model_copy(update={"prv": prvs})
 
 
 def _write_inp(path: Path, sections: Mapping[str, Iterable[Iterable[object]]]) -> Path:

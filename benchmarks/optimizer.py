@@ -16,10 +16,9 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from benchmarks import JUDGES, SHARED
-from benchmarks.generated import random_problem
+from benchmarks.generated import random_problem, with_more_prvs
 from benchmarks.optimizer_full_space import FullSpace
 from flowmod.network.hydraulics import Hydraulics
-from flowmod.network.settings import Prv
 from flowmod.optimizer.day import assemble_plan, optimize_day
 from flowmod.optimizer.day_inputs import DayInputs, load_day_inputs
 from flowmod.optimizer.formulation import Formulation
@@ -136,21 +135,6 @@ def many_valves() -> None:
             rows.append([name, len(plan.times_s), *row, row[2] / row[0], fell_back])
     columns = [f"{n} PRVs, {what}" for n in (4, 30) for what in ("CPU s", "AZP")]
     show_table(["zone", "steps", *columns, "ratio", "fell back"], rows)
-
-
-def with_more_prvs(problem: Problem, count: int, seed: int | None) -> Problem:
-    """On pipes whose flow keeps its direction today: random ones, or with no seed those that carry most."""
-    inputs = load_day_inputs(problem)
-    model, flows = inputs.model, np.array([conditions.flow_m3s for conditions in inputs.conditions])
-    order = np.argsort(-abs(flows).mean(axis=0))
-    prvs, taken = list(problem.prv), {node for c in model.controls for node in model.ends[c.link]}
-    for link in order if seed is None else np.random.default_rng(seed).permutation(order):
-        ends = model.ends[link][:: 1 if flows[0, link] > 0 else -1]
-        is_one_way = flows[:, link].min() * flows[:, link].max() > 0
-        if len(prvs) < count and model.pipes[link] and is_one_way and not taken & {*ends}:
-            prvs.append(Prv(name=f"more-{link}", link=model.link_ids[link], outlet=model.node_ids[ends[1]]))
-            taken.add(ends[1])
-    return problem.model_copy(update={"prv": prvs})
 
 
 def generated_day(side: int, loops: int, steps: int) -> tuple[float, float]:

@@ -18,15 +18,16 @@ import psutil
 from threadpoolctl import threadpool_limits
 
 from benchmarks import JUDGES, SHARED
-from benchmarks.generated import city
+from benchmarks.generated import city, with_more_prvs
 from flowmod.network.batch.network import read_batch_network
 from flowmod.network.batch.solver import BatchSolver, Snapshots
 from flowmod.network.ensemble_prior import TYPICAL_ERROR, apply_roughness, draw_prior
 from flowmod.network.hydraulics import Hydraulics
+from flowmod.optimizer.settings import Problem
 from flowmod.output.console import show_table
 from flowmod.site.model import Site, load_site, write_site
 
-BWFL = SHARED / "cases" / "bwfl.toml"
+BWFL, MODENA = (SHARED / "cases" / f"{name}.toml" for name in ("bwfl", "modena"))
 MEMBERS, MEMBERS_ON_EPANET = 40, 3
 POLL_S = 0.25
 
@@ -84,11 +85,16 @@ def _children_cpu_s() -> float:
     return float(spent.children_user + spent.children_system)
 
 
-def optimize_city(*flags: object) -> Timing:
+def optimize_generated(generate: Callable[[Path], Problem], *flags: object) -> Timing:
     with tempfile.TemporaryDirectory() as folder:
-        path, problem = Path(folder, "city.toml"), city(Path(folder))
+        path, problem = Path(folder, "generated.toml"), generate(Path(folder))
         write_site(Site.model_validate(problem.model_dump(exclude_unset=True)), path)
         return optimize(path, *flags)
+
+
+def many_valves(_: Path) -> Problem:
+    """modena, whose one looped zone has 4 PRVs, with 26 more on random pipes."""
+    return with_more_prvs(load_site(MODENA), 30, 1)
 
 
 def solver() -> tuple[Timing, Timing]:
@@ -122,7 +128,8 @@ def rows(flags: list[object]) -> dict[str, tuple[float, Callable[[], tuple[Timin
         "default": (1 / 3, lambda: (optimize(BWFL, *flags), baseline())),
         "trusted": (1 / 6, lambda: (optimize(BWFL, "--trust-model", *flags), baseline())),
         "history": (1, lambda: (optimize(*measured, *flags), baseline())),
-        "city": (15, lambda: (optimize_city(*flags), optimize(BWFL, *flags))),
+        "city": (15, lambda: (optimize_generated(city, *flags), optimize(BWFL, *flags))),
+        "valves": (10, lambda: (optimize_generated(many_valves, *flags), optimize(MODENA, *flags))),
         "solver": (1 / 5, solver),
     }
 

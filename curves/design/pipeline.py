@@ -95,7 +95,10 @@ def design_curves(
         planner = None
         if not site.curves.trust_model and not ground.obstacle:
             planner = ReliabilityPlanner(
-                _uncertainty(safer, ground, criteria, options), site.curves.reliability, count
+                _uncertainty(safer, ground, criteria, options),
+                site.curves.reliability,
+                count,
+                options.held_flow,
             )
 
         screen = 3 if day_work(plan.today) < BATCHED_DAY else 1

@@ -26,6 +26,7 @@ class DesignOptions:
 
     ensemble: "Ensemble | None" = None  # the networks that fit the readings; default: the prior
     lateness_s: Mapping[str, float] = field(default_factory=dict)  # by device and meter, of its flow
+    held_flow: float = 1.0  # how many times the mean of a rough flow the controller reads its curves at
     logged: Collection[str] = ()  # the junctions that have a pressure logger
     pump_states: Sequence[Mapping[str, float]] = ()  # settings by link, under each of which the floors hold
     adjust: Adjust = tuple  # the last change to the curves before their proof

@@ -57,6 +57,7 @@ class ReliabilityPlanner:
     uncertainty: Uncertainty
     target: float
     workers: int
+    held_flow: float = 1.0  # as in DesignOptions
     rough: bool = False  # for an estimate of what curves could reach: few steps, and few rounds
 
     def tune(self, curves: Curves, tuner: Tuner, report: Report) -> Curves:
@@ -103,6 +104,7 @@ class ReliabilityPlanner:
             held=held,
             error=float(np.linalg.norm(by_member)) / len(short_m),
             azp_m=azp_m,
+            rough_flow_adds_m=max(self.azp_m(curves, self.held_flow) - azp_m, 0.0),
             steps=len(short_m),
             networks=len(np.unique(found.member)),
             from_readings=wins_m is None,
@@ -113,10 +115,10 @@ class ReliabilityPlanner:
             next_loggers=next_loggers(uncertainty, curves, sketched, max(azp_m - others[0][0], 0.0), wins_m),
         )
 
-    def azp_m(self, curves: Curves) -> float:
-        """In the model, on its usual days."""
+    def azp_m(self, curves: Curves, reading: float = 1.0) -> float:
+        """In the model, on its usual days, with this factor on the flows that the curves read."""
         network, moments = self.uncertainty.network, self.uncertainty.moments
-        law = CurveLaw(network, curves, network.moments.times_s[moments])
+        law = CurveLaw(network, curves, network.moments.times_s[moments], np.full(len(moments), reading))
         states = BatchSolver(network).solve(Snapshots(0 * moments, moments), nodes=[], feedback=law)
         return float(states.azp_m[states.converged].sum() / max(states.converged.sum(), 1))
 

@@ -100,6 +100,7 @@ class Reliability:
     held: float
     error: float  # the standard error of `held`, from the luck of the draw alone
     azp_m: float  # in the model, on its usual days
+    rough_flow_adds_m: float  # to that, where the controller holds a rough flow at its peaks
     steps: int
     networks: int
     from_readings: bool  # whether the networks are those that fit the site's readings

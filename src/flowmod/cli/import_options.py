@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any, get_args
 
 import click
@@ -53,6 +54,19 @@ _OPTIONS = (
         "--duplicates", type=click.Choice(["first", "last"]), help="Which of two values for one time to keep."
     ),
 )
+
+
+def history_option(
+    purpose: str = "A SCADA export to learn from first.", *, required: bool = False
+) -> Callable[[Callable[..., None]], Callable[..., None]]:
+    return click.option(
+        "--history",
+        multiple=True,
+        required=required,
+        metavar="FILE",
+        type=click.Path(dir_okay=False, path_type=Path),
+        help=f"{purpose} May be repeated.",
+    )
 
 
 def import_options(command: Callable[..., None]) -> Callable[..., None]:

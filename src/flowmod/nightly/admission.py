@@ -12,11 +12,23 @@ from flowmod.controller.store_files import checksum, read_sealed
 from flowmod.curves.curve import check_curves, read_curves
 from flowmod.errors import InputError
 from flowmod.nightly.distance import curve_changes
-from flowmod.output.files import RESULT_FILES
 from flowmod.site.fingerprint import open_store
 from flowmod.site.model import Site
 
 EVERY_PLAN = 'the site has approve = "all"'
+
+# What a plan folder can hold.
+RESULT_FILES = (
+    "setpoints.csv",
+    "curves.json",
+    "summary.json",
+    "report.html",
+    "schedule.csv",
+    "plan.inp",
+    "schedule.json",
+    "valves.csv",
+    "levels.csv",
+)
 
 
 def reason_for_approval(site: Site, live: StoredPlan | None, path: Path) -> str:

@@ -16,20 +16,6 @@ from pathlib import Path
 from flowmod.errors import InputError
 from flowmod.output.result_folder import check_room, move_in
 
-# What a plan folder can hold.
-RESULT_FILES = (
-    "setpoints.csv",
-    "curves.json",
-    "summary.json",
-    "report.html",
-    "schedule.csv",
-    "plan.inp",
-    "schedule.json",
-    "valves.csv",
-    "levels.csv",
-)
-
-
 _FIRST_FILES = {
     "plan": ("setpoints.csv", "summary.json"),
     "schedule": ("schedule.csv", "plan.inp", "summary.json"),

@@ -19,6 +19,7 @@ from flowmod.output.page import PageSection
 from flowmod.plan.evidence import Evidence
 from flowmod.plan.report.comparison import Comparison
 from flowmod.plan.result import Plan
+from flowmod.plan.rough_flow import held_flow_ratio
 from flowmod.site.model import Site
 
 SETPOINT_COLUMNS = ("time", "device", "flow_lps", "setpoint_m", "speed", "efficiency", "power_kw", "mode")
@@ -67,6 +68,7 @@ def design_options(
     return DesignOptions(
         ensemble=evidence.ensemble if evidence else None,
         lateness_s={source.name: source.lateness_s + delay_s for source in sources if source.lateness_s},
+        held_flow=held_flow_ratio(site.control, site.plant),
         logged=[logger.node for logger in site.logger],
         pump_states=pump_states,
         adjust=adjust or tuple,

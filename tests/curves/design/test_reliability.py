@@ -83,6 +83,14 @@ def test_allowance_is_small_at_night_and_large_at_the_peak(planned):
     assert 0 < 4 * extra_m[0] < extra_m[2]
 
 
+def test_plan_says_what_following_the_peaks_of_a_rough_flow_costs(planned):
+    assert planned()[1].reliability.rough_flow_adds_m == 0
+    design = planned(held_flow=1.1)[1]
+    (curve,), flows = design.curves, design.day.flow_lps["west"]
+    higher_m = np.mean([curve.at(1.1 * flow) - curve.at(flow) for flow in flows])
+    assert higher_m > 0.5 and design.reliability.rough_flow_adds_m == pytest.approx(higher_m, abs=0.05)
+
+
 def test_better_model_needs_less_pressure_and_a_margin_adds_to_it(planned):
     typical, better = planned()[1], planned('model_quality = "calibrated"')[1]
     assert better.chosen.azp_m < typical.chosen.azp_m - 1

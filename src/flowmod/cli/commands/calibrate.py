@@ -2,7 +2,7 @@ from pathlib import Path
 
 import click
 
-from flowmod.cli.import_options import import_options
+from flowmod.cli.import_options import history_option, import_options
 from flowmod.errors import InputError
 from flowmod.history.scada.options import ImportOptions
 from flowmod.output.console import (
@@ -20,15 +20,7 @@ _COLUMNS = {"within_half_m": "within 0.5 m", "within_three_quarters_m": "0.75 m"
 
 @click.command()
 @site_argument
-@click.option(
-    "--history",
-    "history",
-    type=click.Path(path_type=Path),
-    multiple=True,
-    required=True,
-    metavar="FILE",
-    help="A SCADA export of flows and pressures. May be given several times.",
-)
+@history_option("A SCADA export of flows and pressures.", required=True)
 @click.argument("more", nargs=-1, type=click.Path(path_type=Path), metavar="[FILE]...")
 @out_option
 @click.option("--units", type=click.Choice(["si", "us"]), default="si", help="The report's units.")

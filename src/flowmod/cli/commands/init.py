@@ -3,7 +3,7 @@ from typing import TYPE_CHECKING
 
 import click
 
-from flowmod.cli.import_options import import_options
+from flowmod.cli.import_options import history_option, import_options
 from flowmod.output.console import emit_json, json_option, say, show_table
 
 if TYPE_CHECKING:
@@ -18,13 +18,7 @@ if TYPE_CHECKING:
 @click.option(
     "--code-page", metavar="NAME", help="The encoding of a file that is not Unicode, such as cp1250."
 )
-@click.option(
-    "--history",
-    multiple=True,
-    metavar="FILE",
-    type=click.Path(dir_okay=False, path_type=Path),
-    help="A SCADA export, for a zone that has no model. May be repeated.",
-)
+@history_option("A SCADA export, for a zone that has no model.")
 @import_options
 @json_option
 def command(

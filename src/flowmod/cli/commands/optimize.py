@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from flowmod.cli.import_options import import_options
+from flowmod.cli.import_options import history_option, import_options
 from flowmod.output.console import (
     Progress,
     emit_json,
@@ -36,13 +36,7 @@ _ROWS = {
 @click.command()
 @site_argument
 @out_option
-@click.option(
-    "--history",
-    multiple=True,
-    metavar="FILE",
-    type=click.Path(dir_okay=False, path_type=Path),
-    help="A SCADA export to learn from first. May be repeated.",
-)
+@history_option()
 @click.option("--trust-model", is_flag=True, help="Take the model as exact, and allow for no error in it.")
 @import_options
 @workers_option
@@ -167,6 +161,10 @@ def _show_reliability(found: dict[str, Any] | None, loggers: list[str]) -> None:
             f"The curves hold {found['held']:.1%} of steps, give or take {2 * found['error']:.1%}, "
             f"on days that vary and with {basis}."
         )
+        if adds_m := round(found["rough_flow_adds_m"], 1):
+            click.echo(
+                f"Following the peaks of a rough flow adds about {adds_m} m of AZP (control.noise_band)."
+            )
     if not loggers:
         wins_m = round((found and found["logging_wins_m"]) or 0, 1)
         wins = f" A fortnight of logging would win back about {wins_m} m (--history)." if wins_m else ""

@@ -7,7 +7,7 @@ from zoneinfo import ZoneInfo
 
 import click
 
-from flowmod.cli.import_options import CLOCK_TIME, import_options
+from flowmod.cli.import_options import CLOCK_TIME, history_option, import_options
 from flowmod.errors import InputError
 from flowmod.history.scada.options import ImportOptions
 from flowmod.output.console import emit_json, json_option, say, show_table, site_argument
@@ -38,13 +38,7 @@ from flowmod.site.state import state_folder, state_option
     help="Write the page there, with the figures as CSV, Excel and JSON.",
 )
 @click.option("--units", type=click.Choice(["si", "us"]), default="si", help="The page's units.")
-@click.option(
-    "--history",
-    multiple=True,
-    metavar="FILE",
-    type=click.Path(dir_okay=False, path_type=Path),
-    help="Read this SCADA export in place of the state folder. May be repeated.",
-)
+@history_option("Read this SCADA export in place of the state folder.")
 @import_options
 @json_option
 def command(

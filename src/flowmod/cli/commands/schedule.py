@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from flowmod.base.daytime import DAY_S, parse_clock
-from flowmod.cli.import_options import import_options
+from flowmod.cli.import_options import history_option, import_options
 from flowmod.cli.levels_option import levels_option
 from flowmod.errors import InputError, JobError
 from flowmod.output.console import (
@@ -67,13 +67,7 @@ _ROWS = {
 @click.option(
     "--trust-model", is_flag=True, help="Plan for the model's own day alone, not for days that vary."
 )
-@click.option(
-    "--history",
-    multiple=True,
-    metavar="FILE",
-    type=click.Path(dir_okay=False, path_type=Path),
-    help="A SCADA export to learn from first. May be repeated.",
-)
+@history_option()
 @import_options
 @click.option("--units", type=click.Choice(["si", "us"]), default="si", help="The report's units.")
 @workers_option

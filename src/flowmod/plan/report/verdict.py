@@ -96,6 +96,11 @@ def _basis_in_fact(facts: Comparison, units: Units) -> Iterator[str]:
             f"On days that vary, and with the model's error, the curves hold {percent(found.held)} of steps; "
             f"{100 * found.target:g}% was asked for."
         )
+        if found.rough_flow_adds_m >= NOTABLE_M:
+            yield (
+                "These figures are for a smooth flow. The controller follows the peaks of a rough one, "
+                f"which adds about {units.pressure.text(found.rough_flow_adds_m)} to the average pressure."
+            )
 
 
 def _warnings(facts: Comparison, units: Units) -> Iterator[str]:
