@@ -11,8 +11,8 @@ from collections.abc import Iterable
 
 COARSEST_STEP_M = 1.05  # a PLC may round by 0.1 bar without being known to
 SAME_M = 0.01
+FLOAT_M = 1e-4  # the rounding of a 32-bit float
 
-_FLOAT_M = 1e-4  # the rounding of a 32-bit float
 _KEPT_VALUES = 6
 
 Write = tuple[float, float]  # metres and time
@@ -27,9 +27,10 @@ class WriteEchoes:
         self._replaced: deque[Write] = deque()  # recent setpoints, and when each one ended
         self._values: deque[float] = deque(maxlen=_KEPT_VALUES)  # believed readings; the newest is last
         self._rested_s = -math.inf  # it has shown every write up to this time
-        self._taken_s = self._written_before_s = -math.inf
+        self._taken_s = -math.inf
+        self._written_before: Write = (math.nan, -math.inf)
         self.has_rounded = False  # the PLC has shown a write as some other value
-        self.written_s = -math.inf
+        self.written_m, self.written_s = self._written_before  # the last write, whatever has followed it
         self.lag_s: float | None = None
 
     @property
@@ -55,13 +56,14 @@ class WriteEchoes:
     def add(self, metres: float, now_s: float) -> None:
         self._replace(metres, now_s)
         self._writes.append((metres, now_s))
-        self._written_before_s, self.written_s = self.written_s, now_s
+        self._written_before = (self.written_m, self.written_s)
+        self.written_m, self.written_s = metres, now_s
 
     def take_back(self) -> None:
         _, sent_s = self._writes.pop()
         if self._replaced and self._replaced[-1][1] == sent_s:
             self._replaced.pop()
-        self.written_s = self._written_before_s
+        self.written_m, self.written_s = self._written_before
 
     def start_from(self, read_m: float, start_m: float, resolution_m: float, now_s: float) -> None:
         """Believe a reading that is no echo. If it may have been one after all, allow for coarser steps."""
@@ -84,7 +86,7 @@ class WriteEchoes:
 
     def is_unchanged(self, read_m: float) -> bool:
         """Whether it is the last reading that was believed."""
-        return bool(self._values) and abs(read_m - self._values[-1]) <= _FLOAT_M
+        return bool(self._values) and abs(read_m - self._values[-1]) <= FLOAT_M
 
     def shows_last(self, read_m: float, resolution_m: float) -> bool:
         return bool(self._writes) and _shows(read_m, self._writes[-1][0], resolution_m)
@@ -98,7 +100,7 @@ class WriteEchoes:
             shown = next(([write] for write in writes if _is_near(read_m, write[0], resolution_m)), [])
         elif not (shown := [write for write in writes if _shows(read_m, write[0], resolution_m)]):
             shown = self._rounded_to(read_m, resolution_m, may_truncate=is_watched)
-            self.has_rounded |= bool(shown)
+            self.has_rounded |= bool(shown) and not is_unchanged
         if not shown:
             return False
         if not is_unchanged:
@@ -111,10 +113,10 @@ class WriteEchoes:
         self._taken_s = now_s
         return True
 
-    def may_precede_last_write(self, now_s: float) -> bool:
-        """Whether a reading of now may have been taken before the last write arrived."""
+    def longest_lag_s(self, interval_s: float) -> float:
+        """How late it can be. Only exact echoes show that; else it may share its source's slow telemetry."""
         is_lag_known = self.lag_s is not None and not self.has_rounded
-        return now_s - self.written_s < max(self.most_lag_s, 0.0 if is_lag_known else self._late_s)
+        return max(self.most_lag_s, 0.0 if is_lag_known else self._late_s + interval_s)
 
     def was_recent(self, read_m: float, resolution_m: float, now_s: float) -> bool:
         """Whether it shows a setpoint of a moment ago, as a read-back does that has begun to lag."""
@@ -124,9 +126,7 @@ class WriteEchoes:
 
     def step_m(self, read_m: float, resolution_m: float) -> float:
         """The coarsest step in which it can have gone from its recent values to this one."""
-        return _coarsest_step_m(
-            [abs(read_m - metres) for metres in self._values], resolution_m + 2 * _FLOAT_M
-        )
+        return _coarsest_step_m([abs(read_m - metres) for metres in self._values], resolution_m + 2 * FLOAT_M)
 
     def _rounded_to(self, read_m: float, resolution_m: float, *, may_truncate: bool) -> list[Write]:
         """The writes that the PLC can have rounded to a reading."""
@@ -134,10 +134,11 @@ class WriteEchoes:
         writes = [write for write in self._writes if _is_near(read_m, write[0], resolution_m, error_m)]
         if self._values and not self.is_unchanged(read_m):
             was_m, sign = self._values[-1], math.copysign(1, read_m - self._values[-1])
+            least_m = -resolution_m / 2 if self.has_rounded else resolution_m / 2 + FLOAT_M
             writes = [
                 (metres, sent_s)
                 for metres, sent_s in writes
-                if sent_s > self._rested_s and sign * (metres - was_m) > -resolution_m / 2
+                if sent_s > self._rested_s and sign * (metres - was_m) > least_m
             ]
         # Starting from a reading that is one step of the tag off costs no more than the tag's rounding.
         is_cheap = all(_is_one_step_off(read_m, metres, resolution_m) for metres, _ in writes)
@@ -173,7 +174,7 @@ class WriteEchoes:
 
 def _off_m(read_m: float, written_m: float, resolution_m: float) -> float:
     """How far a reading is from a write as the tag holds it."""
-    off_m = max(abs(read_m - written_m) - _FLOAT_M, 0.0)
+    off_m = max(abs(read_m - written_m) - FLOAT_M, 0.0)
     return resolution_m * round(off_m / resolution_m) if resolution_m else off_m
 
 

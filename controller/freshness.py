@@ -21,6 +21,7 @@ _LEAST_LONG_REPEATS = 4.5  # however slowly it is read
 _SLOW_REPORT_S = 60.0
 _EVEN_GAPS = 1.25  # the longest, as a multiple of the shortest
 _DEADBAND = 0.02
+_WILD_FACTOR = 5
 _UNSET_CLOCK_S = 3 * 86400.0  # no reading takes this long to arrive
 
 
@@ -77,22 +78,27 @@ class Freshness:
 
     def _note_change(self, value: float, now_s: float) -> None:
         values, changed_s = self._values, now_s
-        hidden_s = now_s - (self.changed_s if self.value == 0 else self._seen_s + self._period_s)
-        is_hidden = (
-            self.is_interrupted or self.value == 0
-        ) and 0 < hidden_s <= self._stale_s + self._period_s
-        self._hidden_s = hidden_s if is_hidden else 0.0
-        was_dropout = self.value == 0 and now_s - self.changed_s < _LONGEST_REST_S
-        if was_dropout and len(set(values)) == len(values) > _LEAST_CHANGES and value == values[-2]:
-            values.pop()  # a meter that never repeats itself is back at the very same value
-            changed_s = self._changed_before_s
-        else:
-            if values:  # a gap in the readings is no rest
-                until_s = min(self._seen_s + self._period_s, now_s) if self.is_interrupted else now_s
-                self._rests_s.append(until_s - self.changed_s)
-            values.append(value)
+        unseen_s = max(now_s - self._seen_s - self._period_s, 0.0) if self.is_interrupted and values else 0.0
+        if now_s - self.changed_s < _LONGEST_REST_S and self._has_strayed(value):
+            values.pop()
+            self._rests_s.pop()
+            unseen_s = now_s - self.changed_s
+            if value == values[-1]:
+                changed_s, unseen_s = self._changed_before_s, 0.0
+                values.pop()
+        elif values:
+            self._rests_s.append(now_s - self.changed_s - unseen_s)
+        values.append(value)
+        self._hidden_s = unseen_s if unseen_s <= self._stale_s + self._period_s else 0.0
         self._changed_before_s = self.changed_s
         self.value, self.changed_s, self._longest_rest_s = value, changed_s, None
+
+    def _has_strayed(self, value: float) -> bool:
+        """Whether a meter that never repeats itself is back from one wild value, which is no sign of life."""
+        values = self._values
+        if len(values) <= _LEAST_CHANGES or _is_alike(self.value, values[-2]):
+            return False
+        return _is_alike(value, values[-2]) and len(set(values)) == len(values)
 
     def _note_gap(self, gap_s: float) -> None:
         gaps_s = self.gaps_s
@@ -130,6 +136,11 @@ class Freshness:
     def rests_since_s(self, now_s: float) -> float:
         """When it was last seen to move. If it rests after a gap, it may have frozen in that gap."""
         return self.changed_s - self._hidden_s * (now_s - self.changed_s > 1.5 * self._period_s)
+
+    def is_resting_unusually(self, now_s: float) -> bool:
+        """Whether a meter that has shown fine noise has kept its value far longer than it lately did."""
+        is_long = now_s - self.changed_s > AGE_LIMIT_IN_REPORTS * self.longest_gap_s
+        return is_long and bool(self.value) and math.isfinite(self.longest_rest_s(is_gauge=False))
 
     @property
     def last_step(self) -> float:
@@ -176,3 +187,7 @@ class Freshness:
         if is_gauge or max(gaps_s) > 1.5 * min(gaps_s):
             return rest_s
         return min(rest_s, max(_LONGEST_REST_S, _LEAST_LONG_REPEATS * gap_s))
+
+
+def _is_alike(value: float, other: float) -> bool:
+    return abs(value) < _WILD_FACTOR * abs(other) and abs(other) < _WILD_FACTOR * abs(value)

@@ -2,7 +2,7 @@
 
 import math
 from collections import deque
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from statistics import median
 
 from flowmod.base.units import IDLE_LPS
@@ -57,7 +57,10 @@ class Inflow:
 
     def update(self, curve: Curve, trusted: TrustedReadings, now: CycleTime) -> SensorFault | None:
         """Take in a cycle's flows. Bad ones never reach the filter."""
-        self.fault = self._take(curve, trusted, now)
+        self.fault = fault = self._take(curve, trusted, now)
+        if fault:  # a meter that froze and then failed has been bad all that time
+            doubted_s = min(trusted.doubted_since_s((name, "flow")) for name in curve.input)
+            self.fault = replace(fault, since_s=min(fault.since_s, doubted_s))
         return self.fault
 
     def _take(self, curve: Curve, trusted: TrustedReadings, now: CycleTime) -> SensorFault | None:

@@ -8,7 +8,7 @@ import math
 from collections import deque
 
 from flowmod.controller.config import ControllerConfig, DeviceSpec
-from flowmod.controller.echoes import COARSEST_STEP_M, SAME_M, WriteEchoes
+from flowmod.controller.echoes import COARSEST_STEP_M, FLOAT_M, SAME_M, WriteEchoes
 from flowmod.controller.lost_setpoint import LostSetpoint
 from flowmod.controller.plausibility import Range
 from flowmod.controller.ports import CycleTime
@@ -126,6 +126,7 @@ class SetpointTracker:
             self._restore(read_m, trusted, window_s, now_s, is_refused=is_refused)
         elif self.fault and self.fault.value is not None and not self.fault.is_commissioning:
             self._restore(self.fault.value, trusted, window_s, now_s, is_refused=is_refused)
+        self.must_write |= self._ahead_s == math.inf
         if read_m is not None:
             self._last_read_m, self._last_read_s = read_m, now_s
             if read_m > self._unset_m:
@@ -142,16 +143,19 @@ class SetpointTracker:
         echoes, resolution_m = self._echoes, self._resolution_m
         if now_s - self._last_read_s > self._break_s and not self._is_watched:
             self._was_unseen, self._wait_until_s = True, now_s + echoes.most_lag_s
+        has_moved = not echoes.is_unchanged(read_m)
         tripped_s = self._watched_s + max(_WATCHDOG_S, _WATCHDOG_PERIODS * self._control.period_s)
-        if self._has_heartbeat and echoes.set_s < tripped_s < now_s and not echoes.has_rounded:
-            echoes.forget(now_s)  # what it shows is the watchdog's value, however near the last write
+        if self._has_heartbeat and echoes.set_s < tripped_s < now_s:
+            if not has_moved:  # the watchdog's value may be yet to show
+                self._wait_until_s = max(self._wait_until_s, tripped_s + echoes.longest_lag_s(0.0))
+            if not echoes.has_rounded:
+                echoes.forget(now_s)  # what it shows is the watchdog's value, however near the last write
         if not echoes.take(read_m, resolution_m, now_s, is_watched=self._is_watched):
             self._confirm(read_m, trusted, now_s)
             return
         written_m = echoes.last_m
         assert written_m is not None
-        if self.has_changed and not self._lost.is_restoring and math.isinf(self._unconfirmed_since_s):
-            self.is_unkept = False
+        self.is_unkept &= not has_moved
         # Someone else may have set a value that reads much the same.
         if not echoes.shows_last(read_m, resolution_m) and (self._was_unseen or is_refused):
             self._write_and_hold(abs(read_m - written_m))
@@ -197,7 +201,7 @@ class SetpointTracker:
             and any(now_s - time_s < _OVERWRITE_WINDOW_S for time_s in self._overwrites_s)
         )
         if not self._needs_gauge and (
-            echoes.may_precede_last_write(now_s)
+            now_s - echoes.written_s < echoes.longest_lag_s(trusted.interval_s((spec.name, "flow")))
             or (not is_overwritten_again and echoes.was_recent(read_m, self._resolution_m, now_s))
         ):
             self.is_settling, self._unconfirmed_since_s = self._is_watched or not self._has_feedback, now_s
@@ -226,24 +230,27 @@ class SetpointTracker:
             self.is_settling = not self._has_feedback
 
     def _start_from(self, read_m: float, now_s: float) -> None:
-        echoes, resolution_m, written_m = self._echoes, self._resolution_m, self._echoes.last_m
-        if written_m is not None and self._is_watched:
+        echoes, resolution_m = self._echoes, self._resolution_m
+        if echoes.last_m is not None and self._is_watched:
             self._overwrites_s.append(now_s)
-        self.is_unkept |= self._needs_gauge
+        self.is_unkept |= self._needs_gauge and echoes.is_unchanged(read_m)
         start_m = min(max(read_m, self._spec.min_m), self._spec.max_m)
         if abs(start_m - read_m) > resolution_m / 2 + SAME_M:  # more than the tag's rounding of a limit
             start_m = read_m
         self._ahead_m, self._ahead_s = resolution_m, echoes.written_s
         self.must_write = self._has_feedback or self.is_unkept
-        if start_m != read_m or (written_m is not None and abs(read_m - written_m) < 1.5 * resolution_m):
+        off_m = abs(read_m - echoes.written_m)  # it may be that write after all, rounded
+        if start_m != read_m:
             self._write_and_hold(max(resolution_m, abs(start_m - read_m)))
+        elif FLOAT_M < off_m < max(1.5 * resolution_m, COARSEST_STEP_M / 2):
+            self._write_and_hold(max(resolution_m, off_m))
         echoes.start_from(read_m, start_m, resolution_m, now_s)
         self.present_m = start_m
         self._found()
 
     def _write_and_hold(self, metres: float) -> None:
         """The setpoint may be this far from present_m. Write present_m, and let the ramp make up for that."""
-        self._ahead_m, self._ahead_s, self.must_write = metres, math.inf, True
+        self._ahead_m, self._ahead_s = metres, math.inf
 
     def _found(self) -> None:
         self._is_watched, self._unconfirmed_since_s, self._steady_m = True, math.inf, math.nan

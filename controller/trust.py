@@ -48,6 +48,7 @@ class _Channel:
         self.physical = PHYSICAL_RANGES.get(role, _ANY_NUMBER)
         self.expected: Range | None = None
         self.has_been_right = False
+        self.doubted_s = math.inf  # when a noisy meter began a rest that is not yet long enough to be a fault
         self.wrong_value = math.nan  # a setpoint that failed its trial; another plan does not make it right
         is_logger = role == "pressure" and any(logger.name == name for logger in config.loggers)
         # A flow or an outlet gauge that has once been right can take any value in a fire or a failure.
@@ -152,6 +153,10 @@ class TrustedReadings:
         usual_s = max(_LEAST_DOUBTFUL_REST_S, AGE_LIMIT_IN_REPORTS * max(interval_s, freshness.longest_gap_s))
         return max(rest_s - usual_s, 0.0) if abs(freshness.value) > IDLE_LPS else 0.0
 
+    def doubted_since_s(self, key: Key) -> float:
+        """Since when a flow that has now failed may have been frozen; infinite if it was moving."""
+        return self._channels[key].doubted_s
+
     def resolution(self, key: Key) -> float:
         """The step in which a tag moves, or 0 if none is known."""
         return self._readings.resolutions.get(key) or self._channels[key].tag.resolution
@@ -188,8 +193,11 @@ class TrustedReadings:
     def _too_old(self, channel: _Channel, freshness: Freshness, now_s: float) -> SensorFault | None:
         control, rest_s = self._control, now_s - freshness.changed_s
         if not rest_s:
+            channel.doubted_s = math.inf if freshness.value else channel.doubted_s
             return None
         is_gauge = channel.key[1] != "flow"
+        if not is_gauge and self._control.frozen_s and freshness.is_resting_unusually(now_s):
+            channel.doubted_s = freshness.changed_s
         # A shut valve's meter rests at zero, so zero is left to the checks of a curve's input.
         is_idle = not is_gauge and abs(freshness.value) <= IDLE_LPS
         limit_s = channel.tag.max_age_s or (freshness.age_limit_s if control.frozen_s else None)

@@ -93,3 +93,18 @@ def test_with_no_gauge_a_refused_restore_is_not_tried_again():
     plant.values[SETPOINT], plant.refusing[SETPOINT] = 0, "is in local"
     plant.run(10).refusing.clear()
     assert not plant.run(60).written() and ("bad_data", "a") in plant.alarms()
+
+
+def test_gauge_whose_every_digit_stands_still_gives_no_start():
+    plant = ScriptedPlant([tagged("a", "pressure", "heartbeat")])
+    plant.valves_follow = False
+    plant.values |= {SETPOINT: 0, GAUGE: 25.4937}
+    assert not plant.run(100).writes and plant.alarms() == {("bad_data", "a")}
+    plant.values[GAUGE], plant.noise = 41, {GAUGE: 0.001}
+    assert plant.run(10).written()[0] == pytest.approx(41, abs=0.01)
+
+
+def test_error_code_is_known_as_a_coarse_tag_rounds_it():
+    plant = ScriptedPlant([tagged("a", "pressure", setpoint={"address": "s=Setpoint", "resolution": 0.1})])
+    plant.run(20).valves_follow, plant.values[SETPOINT] = False, 327.7
+    assert plant.run(5).setpoint() == 30

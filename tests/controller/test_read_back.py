@@ -1,5 +1,7 @@
 """Where a ramp starts, whatever the setpoint tag shows."""
 
+from itertools import pairwise
+
 import pytest
 from pytest import approx
 
@@ -278,3 +280,35 @@ def test_plc_that_refuses_only_some_values_does_not_get_its_heartbeat_back():
     plant.write = write_up_to_32_m
     plant.run(30).writes.clear()
     assert not plant.run(100).written("heartbeat") and plant.alarms() == {("write_failed", "a")}
+
+
+def test_someone_elses_value_that_shows_late_is_not_ramped_from_once_it_is_overwritten():
+    plant = ScriptedPlant([tagged("a")])
+    plant.shown[SETPOINT] = plant.late(40)
+    plant.run(10).values[SETPOINT] = 44
+    assert is_ramp([30, *plant.run(20).flow(a=20).run(500).written()]) and plant.setpoint() == 25
+
+
+@pytest.mark.parametrize("found_m", [13.357, 46.398])
+def test_coarse_tag_takes_its_last_step_into_the_range_no_sooner_than_the_ramp_allows(found_m):
+    psi, sent = 0.703, []
+    tags = {"setpoint": {"address": "s=Setpoint", "resolution": psi}}
+    plant = ScriptedPlant([tagged("a", "pressure", **tags) | {"max_m": 45.6}], ramp_up_m_per_min=1)
+    plant.values[SETPOINT] = found_m
+
+    def round_into_range(metres):
+        steps = round(metres / psi)
+        return psi * (min(max(steps, 22), 64) if 15 <= metres <= 45.6 else steps)
+
+    plant.keep = round_into_range
+    plant.run(200, lambda: sent.append(plant.setpoint()))
+    steps_s = [second for second, pair in enumerate(pairwise(sent)) if abs(pair[1] - pair[0]) > 0.1]
+    assert len(steps_s) > 2 and min(after - before for before, after in pairwise(steps_s)) >= 60 * psi - 1.5
+
+
+def test_read_back_on_slow_telemetry_is_waited_for_after_an_outage():
+    plant = ScriptedPlant([tagged("a") | {"update_s": 900}], period_s=10)
+    plant.shown[SETPOINT], plant.noise["a", "flow"] = plant.every(900), 0.01
+    plant.run(910).flow(a=20).run(120).links_down = {"opc.tcp://127.0.0.1:4840": "lost"}
+    plant.run(60).links_down = {}
+    assert is_ramp([30, *plant.run(1500).written()], 1, 1 / 6) and plant.setpoint() == approx(25, abs=0.2)

@@ -167,3 +167,12 @@ def test_own_beat_that_a_gateway_applies_again_late_is_not_anothers():
     plant = ScriptedPlant().run(20)
     plant.values[HEARTBEAT] -= 9
     assert not plant.run(20).raised()
+
+
+def test_no_setpoint_moves_until_a_heartbeat_has_told_any_other_controller():
+    beat = {"heartbeat": "s=Beat"}
+    plant = ScriptedPlant([tagged("a", **beat), tagged("b", **beat)]).flow(a=50)
+    plant.values["b", "setpoint"] = 3000
+    assert not plant.run(100).writes
+    plant.values["b", "setpoint"] = 30
+    assert plant.run(20).writes[0][0][1] == "heartbeat" and plant.written()

@@ -180,3 +180,22 @@ def test_meter_with_a_deadband_that_moves_at_even_times_by_chance_is_not_slow_te
     ]:
         plant.flow(a=flow_lps).run(seconds)
     assert not plant.raised()
+
+
+@pytest.mark.parametrize("hidden_as", [None, 0.0])
+def test_meter_that_freezes_while_its_readings_are_bad_is_called_frozen_within_ten_minutes(hidden_as):
+    plant = ScriptedPlant([tagged("a")], period_s=120, stale_s=360)
+    for flow_lps in [30, 31, 30.6, 32, 30.9, 31.7, 29.9, 31.2] * 3:
+        plant.flow(a=flow_lps + plant.now_s / 1e5).run(120)
+    plant.flow(a=31.5).shown[FLOW] = lambda _: hidden_as
+    plant.run(240).shown.clear()
+    assert plant.run(480).alarms() == {("bad_data", "a")} and "frozen" in plant.view().reason
+
+
+@pytest.mark.parametrize("failed_as", [None, 0.0])
+def test_meter_that_freezes_and_then_fails_has_been_bad_since_it_froze(failed_as):
+    plant = ScriptedPlant([tagged("a")], period_s=120, stale_s=360)
+    for flow_lps in [30, 31, 30.6, 32, 30.9, 31.7, 29.9, 31.2] * 3:
+        plant.flow(a=flow_lps + plant.now_s / 1e5).run(120)
+    plant.run(360).shown[FLOW] = lambda _: failed_as
+    assert not plant.raised() and plant.run(120).alarms() == {("bad_data", "a")}
