@@ -7,7 +7,11 @@ from flowmod.calibration import valve_hours
 from flowmod.calibration.parameters import LEAST_C_SHARE
 from flowmod.errors import InputError
 from flowmod.network import toolkit as en
+from flowmod.network.batch.network import read_batch_network
+from flowmod.network.batch.snapshots import OPEN, Snapshots
+from flowmod.network.batch.solver import BatchSolver
 from flowmod.network.day import run_day
+from flowmod.network.ensemble import Ensemble
 from flowmod.network.project import Project
 from flowmod.site.model import load_site
 
@@ -111,6 +115,21 @@ def test_an_error_that_stays_at_night_is_allowed_for_at_its_logger(site, logged,
     )
     assert doubt_m["e4"] == pytest.approx(0.5, abs=0.15)
     assert doubt_m["w13"] < 0.15
+
+
+def test_a_valve_may_pass_little_more_than_it_has_been_seen_to(site, logged, calibrated):
+    calibration = calibrated(logged(*[site] * 2))
+    network, ensemble = read_batch_network(calibration.site), calibration.ensemble
+    harbour, peak = network.devices.index("harbour"), network.moments.demand_m3s.sum(axis=1).argmax()
+
+    def wide_open(factor):
+        members = np.arange(ensemble.size)
+        snapshots = Snapshots(members, 0 * members + peak, multiplier=np.full(len(members), factor))
+        only_valves = Ensemble(ensemble.size, minor_loss=ensemble.minor_loss)
+        return np.mean(BatchSolver(network, only_valves).solve(snapshots).mode[:, harbour] == OPEN)
+
+    assert wide_open(0.9) == 0
+    assert 0.05 < wide_open(1.4) < 0.4
 
 
 def test_an_unmetered_inner_valve_merges_its_zones(real, logged, calibrated):

@@ -10,6 +10,7 @@ from flowmod.calibration.observations import Observations
 from flowmod.network.project import Floats
 
 LEAST_CHANGE_M, DEVIATIONS = 0.75, 5.0  # against the model's scatter from day to day
+MOVED_SHARE = 0.2  # of what other setpoints and flows move a logger by, which the model may have wrong
 DAYS_BEFORE = 2
 DAYS_TO_BELIEVE_A_RISE = 3  # a loss of pressure counts from its first day
 
@@ -30,6 +31,7 @@ def find_change(network: GaugedNetwork, rows: Observations, modelled: Floats) ->
     busy = load >= np.median(load)
     errors = pd.DataFrame((rows.values - modelled)[busy][:, loggers]).groupby(rows.date[busy])
     days = errors.median().where(errors.count() >= 3).dropna(how="all")
+    expected = pd.DataFrame(modelled[busy][:, loggers]).groupby(rows.date[busy]).median().loc[days.index]
     best, clearest = None, 0.0
     for first in range(DAYS_BEFORE, len(days)):
         before, after = days.iloc[:first], days.iloc[first:]
@@ -37,9 +39,9 @@ def find_change(network: GaugedNetwork, rows: Observations, modelled: Floats) ->
         within = pd.concat([before - before.median(), after - after.median()])
         scatter_m = np.sqrt((within**2).sum() / (within.count() - 2).clip(lower=1))
         latest_m = after.iloc[-1] - before.median()
-        believed = (size_m.abs() > np.maximum(LEAST_CHANGE_M, DEVIATIONS * scatter_m)) & (
-            latest_m / size_m > 0.5
-        )
+        moved_m = (expected.iloc[first:].median() - expected.iloc[:first].median()).abs()
+        least_m = np.maximum(LEAST_CHANGE_M + MOVED_SHARE * moved_m, DEVIATIONS * scatter_m)
+        believed = (size_m.abs() > least_m) & (latest_m / size_m > 0.5)
         believed &= (before.count() >= DAYS_BEFORE) & (
             (size_m < 0) | (after.count() >= DAYS_TO_BELIEVE_A_RISE)
         )

@@ -233,5 +233,6 @@ def _members(groups: Ints, compact: bool = False) -> sparse.csr_array:
 
 def _saturated(total: Floats, bound: Floats | float) -> tuple[Floats, Floats]:
     """Nearly the total itself up to two thirds of the bound, and never beyond it."""
-    ratio = 1 + (total / bound) ** 4
-    return total * ratio**-0.25, ratio**-1.25
+    ratio = 1 + np.square(np.square(total / bound))
+    shrunk = 1 / np.sqrt(np.sqrt(ratio))  # several times quicker than a power
+    return total * shrunk, shrunk / ratio

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 from scipy.linalg import cho_factor, cho_solve, solve_triangular
 
+from flowmod.base.units import IDLE_LPS
 from flowmod.calibration.corrections import profile_groups
 from flowmod.calibration.fit import ModelFit
 from flowmod.calibration.operation import BUSY
@@ -18,6 +19,7 @@ from flowmod.calibration.parameters import ROUGHNESS_POWER, SEED
 from flowmod.calibration.snapshots import SnapshotSystem
 from flowmod.calibration.stages import FinishedFit
 from flowmod.network.ensemble import DemandVariation, Ensemble, GroupFactors
+from flowmod.network.headloss import MINOR_FACTOR
 from flowmod.network.model import Bools
 from flowmod.network.project import Floats
 from flowmod.network.quadratic import HW_EXPONENT
@@ -31,6 +33,8 @@ DOUBTED_OFFSET_M = 1.0
 ELEVATION_SHARE = 0.6  # of the offsets' size: in each junction, and again in each small neighbourhood
 REACH_M = 500.0  # along the pipes, over which what one logger shows fades
 GAUGE_NOISE_M = 0.15  # of a logger and an outlet gauge together
+TIGHT_SHARE = 0.4  # of the members, in which a PRV passes little more than it has been seen to:
+TIGHT_CAPACITY = (1.15, 2.5)  # from and to so many times that flow
 USUAL_DAYS = 3.0  # how many days of readings the usual variation of demand is worth
 LEAST_LOCAL = 0.06  # of a neighbourhood's variation, since few loggers show little of it
 
@@ -135,16 +139,12 @@ def draw_posterior(fitted: FinishedFit, by_zone: Floats, most_unexplained_m: flo
     ]
     profiles = np.exp([zone[zones] + local[locals_] for zone, local in by_hour]).transpose(2, 0, 1)
     offset_m, peak_error_m, scatter_m = _pressure_errors(fitted, (values - best)[part["offset"]], random)
+    throttles = parameters.throttles(values) - parameters.throttles(best)
     return Ensemble(
         size=MEMBERS,
         roughness=np.exp(ROUGHNESS_POWER[model.formula] * rougher.T).astype(np.float32),
-        minor_loss=dict(
-            zip(
-                parameters.changes.throttled,
-                parameters.throttles(values) - parameters.throttles(best),
-                strict=True,
-            )
-        ),
+        minor_loss=dict(zip(parameters.changes.throttled, throttles, strict=True))
+        | _valve_losses(fit, random),
         demand=demand,
         profile=GroupFactors(groups, profiles.astype(np.float32)),
         head_m=dict(zip(parameters.sources.tolist(), (values - best)[part["source"]], strict=True)),
@@ -154,6 +154,28 @@ def draw_posterior(fitted: FinishedFit, by_zone: Floats, most_unexplained_m: flo
         variation=demand_variation(fitted, by_zone),
         logged=[network.gauges[g].place for g in network.places("logger")],
     )
+
+
+def _valve_losses(fit: ModelFit, random: np.random.Generator) -> dict[int, Floats]:
+    """By PRV and member, a loss coefficient for when it is wide open.
+
+    While a valve throttles, readings show neither its own loss nor a strainer's or a tight main's before it.
+    Without this doubt a plan would move a whole zone onto a feed that has never been seen to carry it.
+    """
+    network, found = fit.parameters.network, {}
+    for r, device in enumerate(network.model.controls):
+        flow_m3s = fit.states.flow_m3s[network.core_link[device.link]]
+        if device.kind != "prv" or flow_m3s.max() < IDLE_LPS / 1000:
+            continue
+        busy = flow_m3s > flow_m3s.max() / 2
+        spare_m = (fit.states.unknowns[r] * fit.rows.regulating[:, r])[busy]
+        most = (
+            (spare_m / flow_m3s[busy] ** 2).min() * network.model.diameter_m[device.link] ** 4 / MINOR_FACTOR
+        )
+        if most > 0:
+            capacity = np.exp(random.uniform(*np.log(TIGHT_CAPACITY), MEMBERS))
+            found[device.link] = (random.random(MEMBERS) < TIGHT_SHARE) * most / capacity**2
+    return found
 
 
 def _members(fit: ModelFit, random: np.random.Generator) -> Floats:
