@@ -3,8 +3,11 @@
     python -m benchmarks.schedule_joint [CASE ...] [--trust-model] [--keep DIR]
 
 The judge is one EPANET run of the untouched file, under schedule.csv and with curves.json in closed loop.
-It is built on the schedule referee, and uses no code of the product. It also judges the schedule alone,
-from which the joint plan starts, and the curves alone. With --keep, those two are made only once.
+It is built on the schedule referee, and uses no code of the product. It also judges the schedule alone and
+the curves alone. Each of the three plans is made by its own command; with --keep, only once.
+
+The last column is the AZP under the schedule alone, with the curves in force only while no pump runs. Where
+a pump draws from the zone that they lower, that is what it takes to use no more energy.
 """
 
 import argparse
@@ -35,7 +38,8 @@ GAIN, AGREED_M, MOST_SOLVES = 0.5, 0.002, 100
 class ClosedLoop:
     """Stands in for the toolkit in the referee, and lets the curves settle each time that it solves."""
 
-    def __init__(self, site: dict[str, Any], curves: list[dict[str, Any]]) -> None:
+    def __init__(self, site: dict[str, Any], curves: list[dict[str, Any]], paused_by: list[int]) -> None:
+        self.paused_by = paused_by  # pumps, while any of which runs the valves are as the file has them
         self.links, self.curves = {prv["name"]: prv["link"] for prv in site["prv"]}, curves
         self.times_s: list[int] = []
         self.azp_m: list[float] = []
@@ -50,9 +54,10 @@ class ClosedLoop:
             for curve in self.curves:
                 flow = sum(en.getlinkvalue(ph, links[name], en.FLOW) for name in curve["input"])
                 link = links[curve["device"]]
-                errors_m[link] = np.interp(flow, *np.array(curve["table"]).T) - en.getlinkvalue(
-                    ph, link, en.SETTING
-                )
+                wanted_m = np.interp(flow, *np.array(curve["table"]).T)
+                if any(en.getlinkvalue(ph, pump, en.STATUS) for pump in self.paused_by):
+                    wanted_m = en.getlinkvalue(ph, link, en.INITSETTING)
+                errors_m[link] = wanted_m - en.getlinkvalue(ph, link, en.SETTING)
             if max(map(abs, errors_m.values())) < AGREED_M:
                 break
             for link, error_m in errors_m.items():
@@ -71,20 +76,21 @@ class ClosedLoop:
         return float(np.average(pressures_m, weights=self._weights))
 
 
-def judge(site: Path, plan: Path, *, scheduled: bool) -> dict[str, float]:
-    """The curves under the schedule, or under the file's controls."""
+def judge(site: Path, plan: Path, schedule: Path | None, *, paused: bool = False) -> dict[str, float]:
+    """A plan's curves under the schedule in a folder, or under the file's controls."""
     today = referee.Works(site)
     floor_m = referee.pressure_floor(today)
     changes = []
-    if scheduled:
-        with (plan / "schedule.csv").open(encoding="utf-8", newline="") as file:
+    if schedule:
+        with (schedule / "schedule.csv").open(encoding="utf-8", newline="") as file:
             rows = [
                 (referee.seconds(r["time"]), r["link"], float(r["setting"])) for r in csv.DictReader(file)
             ]
         changes = referee.from_start(rows, today.start)
     network = referee.Works(site, {link for _, link, _ in changes})
     network.follow(changes)
-    referee.en = loop = ClosedLoop(today.site, json.loads((plan / "curves.json").read_bytes())["curves"])
+    curves = json.loads((plan / "curves.json").read_bytes())["curves"]
+    referee.en = loop = ClosedLoop(today.site, curves, network.pumps if paused else [])
     try:
         score: dict[str, float] = network.score(floor_m)
     finally:
@@ -97,23 +103,24 @@ def measure(case: str, folder: Path, options: list[str]) -> list[object]:
     pumps, curves, joint = (folder / f"{case}-{part}" for part in ("schedule", "curves", "joint"))
     for out, command in (
         (pumps, ["schedule"]),
-        (joint, ["schedule", "--with-curves", "--earlier", str(pumps), "--workers", "1"]),
+        (joint, ["schedule", "--with-curves", "--workers", "1"]),
         (curves, ["optimize", "--workers", "1"]),
     ):
-        if out == joint or not (out / "summary.json").exists():
+        if not (out / "summary.json").exists():
             arguments = [sys.executable, "-m", "flowmod", *command, str(site), "--out", str(out), *options]
             subprocess.run(arguments, stdout=subprocess.DEVNULL, check=True)
-    both, fallback = (judge(site, joint, scheduled=scheduled) for scheduled in (True, False))
+    both, fallback = judge(site, joint, joint), judge(site, joint, None)
     alone = referee.judge(site, pumps)["schedule"]
     return [
         case,
         *(each[key] for key in ("cost", "energy_kwh") for each in (both, alone)),
         both["azp_m"],
-        judge(site, curves, scheduled=False)["azp_m"],
+        judge(site, curves, None)["azp_m"],
         both["worst_shortfall_m"],
         fallback["worst_shortfall_m"],
         both["worst_level_deficit_m"],
         int(both["tanks_emptied"]),
+        judge(site, curves, pumps, paused=True)["azp_m"],
     ]
 
 
@@ -128,7 +135,7 @@ def main() -> None:
         (folder := arguments.keep or Path(scratch)).mkdir(exist_ok=True)
         rows = [measure(case, folder, ["--trust-model"] * arguments.trust_model) for case in arguments.cases]
     pairs = ["cost", "alone", "kWh", "alone", "AZP", "alone"]
-    show_table(["case", *pairs, "short, m", "in fallback", "end down, m", "emptied"], rows)
+    show_table(["case", *pairs, "short, m", "in fallback", "end down, m", "emptied", "AZP, paused"], rows)
 
 
 if __name__ == "__main__":

@@ -1,6 +1,6 @@
 """The limits that must hold at every moment, as one vector of margins: a negative margin is a breach."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -8,10 +8,11 @@ from numpy.typing import NDArray
 
 from flowmod.base.units import IDLE_LPS
 from flowmod.network import toolkit as en
-from flowmod.network.project import Floats
+from flowmod.network.periods import read_periods
+from flowmod.network.project import Floats, Project
 from flowmod.network.tanks import extend_tank
 from flowmod.optimizer.floors import SHORT_M, maximum_m, minimum_m
-from flowmod.optimizer.schedule.problem import SchedulingProblem
+from flowmod.optimizer.schedule.problem import InitialState, SchedulingProblem
 from flowmod.optimizer.schedule.simulator import NetworkReading, ScheduleRun, ScheduleSimulator
 
 WORST_M = 30.0  # a junction that is cut off reads millions of metres
@@ -87,7 +88,7 @@ class LimitMargins:
 
 
 def survey_today(scheduling: SchedulingProblem) -> tuple[LimitMargins, ScheduleRun]:
-    """Run the file's own controls. A customer's floor is the minimum, or its lowest of that day if lower."""
+    """Run the file's own controls. A customer's floor is the minimum, or its lowest under them if lower."""
     limits = scheduling.problem.limits
     with scheduling.open(released=False, as_today=True) as project:
         ph, count = project.ph, int((project.node_types() == en.JUNCTION).sum())
@@ -100,20 +101,50 @@ def survey_today(scheduling: SchedulingProblem) -> tuple[LimitMargins, ScheduleR
         named = {node for group in limits.group for node in group.nodes}
         watched = np.flatnonzero(everyone.customers | np.array([name in named for name in ids]))
         junctions = tuple(ids[i] for i in watched)
-        simulator = ScheduleSimulator(scheduling, project, junctions)
-        today = simulator.run(as_today=True)
-        lowest = today.readings.pressure_m.min(axis=0)
-        if (today.readings.level_m < [tank.min_m + DRY_M for tank in scheduling.tanks]).any():
-            # Behind a dry tank pressures mean nothing, and would leave those customers without a floor.
-            for tank in scheduling.tanks:
-                extend_tank(project, tank, BELOW_M, 0.0)
-            lowest = np.maximum(lowest, simulator.run(as_today=True).readings.pressure_m.min(axis=0))
+        today, lowest = _run_today(scheduling, project, junctions)
+    highest = today.readings.pressure_m.max(axis=0)
+    for day in _filed_days(scheduling):
+        with day.open(released=False, as_today=True) as project:
+            run, lowest_of_day = _run_today(day, project, junctions)
+        lowest, highest = (
+            np.minimum(lowest, lowest_of_day),
+            np.maximum(highest, run.readings.pressure_m.max(axis=0)),
+        )
     least_m = minimum_m(limits, everyone)[watched]
     floors_m = np.minimum(least_m, lowest)
     if scheduling.law:  # curves may miss a floor by their own tolerance, which no schedule could mend
         with scheduling.open(released=False) as project:
             on_curves = ScheduleSimulator(scheduling, project, junctions).run()
         floors_m = np.clip(on_curves.readings.pressure_m.min(axis=0), floors_m - SHORT_M, floors_m)
-    ceilings = np.maximum(maximum_m(limits, everyone)[watched], today.readings.pressure_m.max(axis=0))
+    ceilings = np.maximum(maximum_m(limits, everyone)[watched], highest)
     capped = np.flatnonzero(np.isfinite(ceilings))
     return LimitMargins(scheduling, junctions, least_m, floors_m, capped, ceilings[capped]), today
+
+
+def _run_today(
+    scheduling: SchedulingProblem, project: Project, junctions: tuple[str, ...]
+) -> tuple[ScheduleRun, Floats]:
+    """The day under the file's controls, and each junction's lowest pressure."""
+    simulator = ScheduleSimulator(scheduling, project, junctions)
+    today = simulator.run(as_today=True)
+    lowest = today.readings.pressure_m.min(axis=0)
+    if (today.readings.level_m < [tank.min_m + DRY_M for tank in scheduling.tanks]).any():
+        # Behind a dry tank pressures mean nothing, and would leave those customers without a floor.
+        for tank in scheduling.tanks:
+            extend_tank(project, tank, BELOW_M, 0.0)
+        lowest = np.maximum(lowest, simulator.run(as_today=True).readings.pressure_m.min(axis=0))
+    return today, lowest
+
+
+def _filed_days(scheduling: SchedulingProblem) -> list[SchedulingProblem]:
+    """The model's own days, for a plan that starts otherwise.
+
+    Which pumps happen to run together decides the lowest pressure of a day. Floors from the plan's own start
+    alone would rise and fall by metres from one plan to the next.
+    """
+    problem, initial = scheduling.problem, scheduling.initial
+    periods = read_periods(problem)
+    if initial.pattern_day is None and not initial.levels_m and scheduling.start_s == periods.start_s:
+        return []
+    days = [problem.pattern_day] if initial.pattern_day is None else periods.planned_days
+    return [replace(scheduling, problem=problem.on_day(day), initial=InitialState()) for day in days]

@@ -7,7 +7,7 @@ Its day in EPANET, with the curves in closed loop, is the proof of both.
 
 import json
 import shutil
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -45,6 +45,7 @@ from flowmod.site.model import Site
 
 DESIGNS = 3  # of the curves, each with the states of the pumps in which the last fell short
 ADDED_STATES = 2
+NOTABLE_RISE = 0.02  # in the cost of pumping, or in its energy where it has no price
 ALONE_SHARE, CURVES_SHARE = 0.45, 0.9  # of the progress bar, when each is done
 
 
@@ -127,10 +128,25 @@ def make_joint_plan(
             cut_short=alone.cut_short or plan.cut_short,
             solve_s=alone.solve_s + plan.solve_s,
         )
+        notes = [*inputs.notes, *_dearer_pumping(alone, plan)]
         with staged(folder, "schedule") as own:
             write_schedule(own / FILE_NAME, controller_schedule(plan))
-            write_folder(site, whole, own, units=units, notes=inputs.notes, more={"joint": joint})
+            write_folder(site, whole, own, units=units, notes=notes, more={"joint": joint})
         return dict(json.loads((folder / "summary.json").read_bytes()))
+
+
+def _dearer_pumping(alone: SchedulePlan, joint: SchedulePlan) -> Iterator[str]:
+    """A pump that draws from a zone must make up the head that the curves take out of it."""
+    before, after = alone.run, joint.run
+    what, was, now = "cost", before.cost, after.cost
+    if was <= 0:
+        what, was, now = "energy", float(before.energy_kwh.sum()), float(after.energy_kwh.sum())
+    if not alone.breaches and now > (1 + NOTABLE_RISE) * was > 0:
+        pump = joint.scheduling.pumps[int((after.energy_kwh - before.energy_kwh).argmax())]
+        yield (
+            f'the curves raise the {what} of pumping by {now / was - 1:.0%}, most of all at "{pump}"; '
+            "if it draws from a zone whose pressure they lower, weigh that against the leakage saved"
+        )
 
 
 def _azp_m(plan: SchedulePlan) -> float:
