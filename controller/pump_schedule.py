@@ -45,11 +45,14 @@ class PumpSchedule:
     peaks_kw: Mapping[str, float] = field(default_factory=dict)  # of the billing month, before start_unix_s
     start_unix_s: float | None = None
     stations: Sequence[Sequence[str]] = field(default_factory=list)  # of like pumps in parallel
+    # The levels that each night's plan returns to, evenly from midnight. By default this schedule's own.
+    reference_levels_m: Mapping[str, Sequence[float]] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         numbers = [self.start_s, self.expires_unix_s or 0, *self.reserves_m.values()]
         numbers += [self.start_unix_s or 0, *self.peaks_kw.values(), *self.price_per_kwh]
-        numbers += [value for row in (*self.buffers_m.values(), *self.power_kw.values()) for value in row]
+        series = (self.buffers_m, self.power_kw, self.reference_levels_m)
+        numbers += [value for rows in series for row in rows.values() for value in row]
         for link, changes in self.links.items():
             times = [second for second, _ in changes]
             if not times or times[0] != 0 or any(a >= b for a, b in pairwise([*times, DAY_S])):
@@ -119,6 +122,7 @@ def schedule_from(stored: Mapping[str, Any]) -> PumpSchedule:
         reserves_m={tank: float(level) for tank, level in stored["reserves_m"].items()},
         expires_unix_s=None if stored["expires_unix_s"] is None else float(stored["expires_unix_s"]),
         buffers_m=_series(stored.get("buffers_m", {})),
+        reference_levels_m=_series(stored.get("reference_levels_m", {})),
         power_kw=_series(stored.get("power_kw", {})),
         stations=[list(map(str, pumps)) for pumps in stored.get("stations", [])],
         price_per_kwh=list(map(float, stored.get("price_per_kwh", []))),

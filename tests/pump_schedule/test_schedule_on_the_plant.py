@@ -156,6 +156,7 @@ def test_next_night_starts_from_the_live_schedule_and_uses_up_water_that_was_not
     summary = json.loads((plan.folder / "schedule" / "summary.json").read_bytes())
     assert (plan.version, summary["adapted"], summary["rounds"]) == (2, True, 1)
     assert summary["tanks"]["low"]["end_m"] == pytest.approx(before.levels_m["low"][-1], abs=0.1)
+    assert read_schedule(plan.schedule).reference_levels_m["low"][::4] == before.levels_m["low"][:-1:12]
 
 
 def test_schedule_is_not_changed_where_every_plan_needs_approval(site, state):

@@ -1,14 +1,14 @@
 """Pump schedules from the live tank levels: the nightly one, and a new one for a tank that drifts."""
 
 import shutil
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from datetime import datetime, timedelta
 from pathlib import Path
 from typing import Any
 from zoneinfo import ZoneInfo
 
-from flowmod.base.daytime import DAY_S
+from flowmod.base.daytime import DAY_S, spread
 from flowmod.controller.pump_schedule import (
     FILE_NAME,
     LinkStatus,
@@ -38,6 +38,7 @@ from flowmod.site.fingerprint import open_store
 from flowmod.site.model import Site
 
 GRACE_S = 2 * 3600  # for which a schedule repeats while the next one is late
+REFERENCE_STEP_S = 900
 PLANNING_S = 60  # for which the schedule in force is taken to go on while a new one is made
 FOLDER = "schedule"  # within a stored plan, for all but the controller's file
 
@@ -100,7 +101,7 @@ def replan(site: Site, state: Path, levels_m: Mapping[str, float], now: datetime
         learned_site(site, live.folder), curves=curves, earlier=resumed(in_force), keeps_buffers=True
     )
     works = LiveState(now, levels_m, in_force, read_link_statuses(state))
-    plan, schedule, _ = plan_from_levels(inputs, works, refills=False)
+    plan, schedule, _ = plan_from_levels(inputs, works, rejoins=True)
     if live.schedule and (
         change := schedule.change_from(read_schedule(live.schedule), site.nightly.max_change_hours)
     ):
@@ -110,12 +111,12 @@ def replan(site: Site, state: Path, levels_m: Mapping[str, float], now: datetime
 
 
 def plan_from_levels(
-    inputs: ScheduleInputs, live: LiveState, *, refills: bool = True
+    inputs: ScheduleInputs, live: LiveState, *, rejoins: bool = False
 ) -> tuple[SchedulePlan, PumpSchedule, list[str]]:
     """The plan for 24 hours from now, the same for the controller, and notes on its prices.
 
-    Were each day only to end as it began, errors would add up. So the tanks are to end where the schedule in
-    force has them at this time of day and, with `refills`, at their usual levels or more, if they can.
+    Were each day only to end as it began, errors would add up. So the tanks are to end at their reference
+    levels for this time of day, or with `rejoins` where the schedule in force has them, if they can.
     """
     site, now = inputs.site, live.now
     if not (site.schedule and site.schedule.commanded):
@@ -138,8 +139,13 @@ def plan_from_levels(
         links=_present_states(live, start),
         pattern_day=pattern_day_at(site, start),
     )
-    ends_m = dict(initial.levels_m) | _expected_levels_m(live.in_force, start)
-    if refills:
+    reference_m = _reference_levels_m(live.in_force)
+    if rejoins:
+        ends_m = dict(initial.levels_m) | _expected_levels_m(live.in_force, start)
+    else:
+        ends_m = dict(initial.levels_m) | {
+            name: spread(m, _clock_s(start)) for name, m in reference_m.items()
+        }
         ends_m = {name: max(m, _usual_m(tanks[name])) for name, m in ends_m.items() if name in tanks}
     no_higher_m = {name: min(m, initial.levels_m.get(name, m)) for name, m in ends_m.items()}
     for end_levels_m in (ends_m,) if ends_m == no_higher_m else (ends_m, no_higher_m):
@@ -150,6 +156,7 @@ def plan_from_levels(
             schedule = replace(
                 controller_schedule(plan),
                 peaks_kw=peaks_kw,
+                reference_levels_m=reference_m,
                 start_unix_s=start.timestamp(),
                 expires_unix_s=now.timestamp() + DAY_S + GRACE_S,
             )
@@ -163,6 +170,15 @@ def _clock_s(local: datetime) -> int:
 
 def _usual_m(tank: Tank) -> float:
     return min(tank.start_m, (tank.min_m + tank.max_m) / 2)
+
+
+def _reference_levels_m(in_force: PumpSchedule | None) -> Mapping[str, Sequence[float]]:
+    """The first schedule's, handed on. A plan may end higher than it must, so the latest would creep up."""
+    if in_force is None:
+        return {}
+    seconds = range(0, DAY_S, REFERENCE_STEP_S)
+    own = {tank: [round(in_force.level_m(tank, t), 3) for t in seconds] for tank in in_force.levels_m}
+    return {tank: in_force.reference_levels_m.get(tank) or levels_m for tank, levels_m in own.items()}
 
 
 def _expected_levels_m(schedule: PumpSchedule | None, local: datetime) -> dict[str, float]:
