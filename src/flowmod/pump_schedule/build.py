@@ -22,7 +22,6 @@ from flowmod.output.console import Progress
 from flowmod.output.files import staged, write_json
 from flowmod.output.units import UNITS
 from flowmod.pump_schedule.files import controller_schedule, write_files
-from flowmod.pump_schedule.report import write_report
 from flowmod.pump_schedule.summary import summarise
 from flowmod.site.fingerprint import made_for
 from flowmod.site.model import Site
@@ -110,6 +109,8 @@ def write_folder(
     more: Mapping[str, Any] | None = None,
 ) -> dict[str, Any]:
     """Write all but the controller's file. Returns the summary, which has `more` keys too."""
+    from flowmod.pump_schedule.report import write_report  # a new schedule for the controller needs no charts
+
     summary = dict(more or {}) | summarise(plan, notes) | {"made_for": asdict(made_for(site))}
     write_files(plan, folder)
     write_json(folder / "summary.json", summary)
