@@ -99,6 +99,11 @@ def test_a_wrong_scenario_file_is_refused_with_its_cure(tmp_path, text, message)
         load_scenario(tmp_path / "mine.toml")
 
 
+def test_a_scenario_that_is_not_unicode_is_read_in_the_networks_code_page(tmp_path):
+    (tmp_path / "mine.toml").write_text('title = "Пожар"', encoding="cp1251")
+    assert load_scenario(tmp_path / "mine.toml", code_page="cp1251").title == "Пожар"
+
+
 def test_an_unknown_scenario_lists_the_bundled_ones():
     with pytest.raises(InputError, match=r'did you mean "fire".*zero-meter'):
         load_scenario("fires")

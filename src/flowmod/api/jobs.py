@@ -229,14 +229,15 @@ def replay_day(
     >>> flowmod.replay_day("town.toml", "plan", period_s=300).summary["hours"]
     24.0
     """
-    chosen = load_scenario(scenario, None if plant is None else Path(plant))
+    site = as_site(site)
+    chosen = load_scenario(scenario, None if plant is None else Path(plant), site.network.code_page)
     # A thread of its own, since a notebook already runs an event loop in this one.
     with tempfile.TemporaryDirectory(prefix="flowmod-") as scratch, ThreadPoolExecutor(1) as thread:
         if isinstance(plan, Curves):
             write_curves(Path(scratch, "curves.json"), plan._design.curves)
             plan = scratch
         folder = plan.folder if isinstance(plan, PlanFolder) else Path(plan)
-        return Replay(thread.submit(replay, as_site(site), folder, chosen, period_s=period_s).result())
+        return Replay(thread.submit(replay, site, folder, chosen, period_s=period_s).result())
 
 
 def _paths(history: History) -> list[Path]:

@@ -23,10 +23,11 @@ LEAST_PERIODS = 3  # in a time limit, or one late cycle would trip it
 WATCHDOG_PERIODS = 6  # by default, so that a standby has the time to take over
 
 
-def load_scenario(name: str | Path | None, plant: Path | None = None) -> Scenario:
+def load_scenario(name: str | Path | None, plant: Path | None = None, code_page: str = "cp1252") -> Scenario:
     """A bundled scenario by its name, or a scenario file. None is an ordinary day.
 
     `plant` is an EPANET file for the plant to run, in place of the model or the scenario's own.
+    A file that is not Unicode is read in `code_page`, which should be the network's.
     """
     scenario = Scenario()
     if name is not None:
@@ -35,7 +36,7 @@ def load_scenario(name: str | Path | None, plant: Path | None = None) -> Scenari
         if not path.suffix and not path.is_file():
             hint = did_you_mean(str(name), bundled)
             raise InputError(f'no scenario "{name}"{hint}; give a file, or one of {", ".join(bundled)}')
-        scenario = validate(Scenario, {"title": path.stem} | read_toml(path), path)
+        scenario = validate(Scenario, {"title": path.stem} | read_toml(path, code_page), path)
     return scenario.model_copy(update={"plant": plant}) if plant else scenario
 
 

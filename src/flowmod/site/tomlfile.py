@@ -32,9 +32,9 @@ _COMMA_NUMBER = re.compile(r"-?\d+([.,]\d+)?")
 _UNSPACED_FRACTIONS = re.compile(r"0,\d\d+(,0,\d+)*")
 
 
-def read_toml(path: Path) -> dict[str, Any]:
+def read_toml(path: Path, code_page: str = "cp1252") -> dict[str, Any]:
     try:
-        text = read_text(path, limit_mb=MAX_FILE_MB)
+        text = read_text(path, limit_mb=MAX_FILE_MB, code_page=code_page)
     except NetworkError as error:
         raise InputError(str(error)) from None
     try:

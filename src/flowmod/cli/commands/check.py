@@ -3,6 +3,7 @@ from pathlib import Path
 import click
 
 from flowmod.base.install import is_full_install
+from flowmod.cli.plan_option import plan_option
 from flowmod.errors import InputError
 from flowmod.output.console import emit_json, json_option, say, site_argument
 from flowmod.site.state import state_option
@@ -11,12 +12,7 @@ from flowmod.site.state import state_option
 @click.command()
 @site_argument
 @click.option("--connect", is_flag=True, help="Also show each tag as its server has it. Writes nothing.")
-@click.option(
-    "--plan",
-    metavar="DIR",
-    type=click.Path(path_type=Path),
-    help="With --connect, judge the readings by this plan. Default: the live plan, else the model.",
-)
+@plan_option("With --connect, judge the readings by this plan. Default: the live plan, else the model.")
 @state_option
 @json_option
 def command(site_path: Path, connect: bool, plan: Path | None, state: Path | None, as_json: bool) -> None:

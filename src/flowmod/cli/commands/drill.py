@@ -4,6 +4,7 @@ from pathlib import Path
 
 import click
 
+from flowmod.cli.plan_option import plan_option
 from flowmod.cli.plant_options import plant_option
 from flowmod.errors import JobError
 from flowmod.output.console import (
@@ -20,12 +21,7 @@ from flowmod.site.state import state_folder, state_option
 
 @click.command()
 @site_argument
-@click.option(
-    "--plan",
-    metavar="DIR",
-    type=click.Path(path_type=Path),
-    help="The plan to drill. Default: the site's live plan, else a new one.",
-)
+@plan_option("The plan to drill. Default: the site's live plan, else a new one.")
 @plant_option
 @click.option(
     "--scenario", "names", multiple=True, metavar="NAME|FILE", help="Run only this one. May be repeated."
@@ -69,7 +65,8 @@ def command(
     from flowmod.site.model import load_site
 
     site = load_site(site_path)
-    scenarios = [load_scenario(name, plant) for name in names] or scenarios_for(site, plant)
+    scenarios = [load_scenario(name, plant, site.network.code_page) for name in names]
+    scenarios = scenarios or scenarios_for(site, plant)
     plant_site(site, scenarios[0])  # refuses a site with no model before any planning
     with staged(out, "drill") as folder:
         if plan is None and (plan := live_plan(site, state_folder(site_path, state))):

@@ -4,6 +4,7 @@ from typing import get_args
 import click
 
 from flowmod.base.units import FlowUnit, PressureUnit
+from flowmod.cli.plan_option import plan_option
 from flowmod.output.console import emit_json, json_option, out_option, say, show_table, site_argument
 
 _DECIMALS = click.IntRange(0, 6)
@@ -11,9 +12,7 @@ _DECIMALS = click.IntRange(0, 6)
 
 @click.command()
 @site_argument
-@click.option(
-    "--plan", required=True, metavar="DIR", type=click.Path(path_type=Path), help="A folder from optimize."
-)
+@plan_option("A folder from optimize.", required=True)
 @out_option
 @click.option(
     "--points", type=click.IntRange(2, 200), metavar="N", help="Points in each table. Default: the plan's."

@@ -4,15 +4,14 @@ from pathlib import Path
 
 import click
 
+from flowmod.cli.plan_option import plan_option
 from flowmod.cli.plant_options import plant_option
 from flowmod.output.console import emit_json, json_option, progress, say, site_argument
 
 
 @click.command()
 @site_argument
-@click.option(
-    "--plan", required=True, metavar="DIR", type=click.Path(path_type=Path), help="The plan to follow."
-)
+@plan_option("The plan to follow.", required=True)
 @plant_option
 @click.option("--scenario", metavar="NAME|FILE", help="Faults and a demand unlike the model's.")
 @click.option(
@@ -50,7 +49,8 @@ def command(
     from flowmod.replay.run import as_planned, check_plan, replay
     from flowmod.site.model import load_site
 
-    site, chosen = load_site(site_path), load_scenario(scenario, plant)
+    site = load_site(site_path)
+    chosen = load_scenario(scenario, plant, site.network.code_page)
     plant_site(site, chosen)  # a site with no model is refused before its plan is
     for warning in check_plan(site, plan):
         say(f"warning: {warning}")

@@ -3,18 +3,14 @@ from pathlib import Path
 
 import click
 
+from flowmod.cli.plan_option import plan_option
 from flowmod.output.console import site_argument
 from flowmod.site.state import state_folder, state_option
 
 
 @click.command()
 @site_argument
-@click.option(
-    "--plan",
-    metavar="DIR",
-    type=click.Path(path_type=Path),
-    help="Follow this plan. Default: make one, and renew it every night.",
-)
+@plan_option("Follow this plan. Default: make one, and renew it every night.")
 @state_option
 def command(site_path: Path, plan: Path | None, state: Path | None) -> None:
     """Control the site over OPC UA or Modbus, until stopped.

@@ -46,7 +46,8 @@ def command(
     from flowmod.replay.server import serve
     from flowmod.site.model import load_site
 
-    site, chosen = load_site(site_path), load_scenario(scenario, plant)
+    site = load_site(site_path)
+    chosen = load_scenario(scenario, plant, site.network.code_page)
     if start is not None:
         try:
             chosen = chosen.model_copy(update={"start": format_clock(parse_clock(start))})
