@@ -240,7 +240,7 @@ class DeviceController:
             self.tracking.update(
                 standing_m,
                 outlet_m,
-                is_shut=self.flow_lps is not None and self.flow_lps <= IDLE_LPS,
+                is_shut=self.flow_lps is not None and self.flow_lps <= IDLE_LPS and not self.inflow.suspects,
                 late_s=trusted.interval_s((name, "pressure")) + self.setpoint.lag_s,
                 now_s=now.monotonic_s,
                 step_s=now.step_s,

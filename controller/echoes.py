@@ -39,6 +39,11 @@ class WriteEchoes:
         return self._writes[-1][0] if self._writes else None
 
     @property
+    def believed_m(self) -> float:
+        """The last reading that was believed; NaN if none was."""
+        return self._values[-1] if self._values else math.nan
+
+    @property
     def set_s(self) -> float:
         """When the setpoint became `last_m`."""
         return self._writes[-1][1] if self._writes else math.inf
@@ -86,7 +91,7 @@ class WriteEchoes:
 
     def is_unchanged(self, read_m: float) -> bool:
         """Whether it is the last reading that was believed."""
-        return bool(self._values) and abs(read_m - self._values[-1]) <= FLOAT_M
+        return abs(read_m - self.believed_m) <= FLOAT_M
 
     def shows_last(self, read_m: float, resolution_m: float) -> bool:
         return bool(self._writes) and _shows(read_m, self._writes[-1][0], resolution_m)

@@ -14,6 +14,8 @@ from flowmod.controller.outlet_gauge import OutletGauge
 from flowmod.controller.plausibility import Range, is_full_scale, is_in_other_unit
 from flowmod.controller.trust import TrustedReadings
 
+GAUGE_ERROR_M = 0.2
+
 _CODE_ABOVE = 12  # times the highest plausible setpoint: an error code, and no setpoint in kPa or tenths
 
 
@@ -80,7 +82,9 @@ class LostSetpoint:
         if (gauge_m := gauge.reading_m(trusted, self.plausible_m, now_s)) is None:
             return written_m if not may_have_moved and self._is_shut(trusted) else None
         if gauge.is_alive(trusted, now_s):
-            return gauge_m
+            return (
+                written_m if written_m is not None and abs(gauge_m - written_m) < GAUGE_ERROR_M else gauge_m
+            )
         is_quiet = gauge.is_quiet(trusted, now_s)
         if written_m is not None and trusted.freshness(gauge.key).changed_s <= watched_s:
             # Either the valve has not moved, or the gauge is frozen.

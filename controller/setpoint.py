@@ -9,7 +9,7 @@ from collections import deque
 
 from flowmod.controller.config import ControllerConfig, DeviceSpec
 from flowmod.controller.echoes import COARSEST_STEP_M, FLOAT_M, SAME_M, WriteEchoes
-from flowmod.controller.lost_setpoint import LostSetpoint
+from flowmod.controller.lost_setpoint import GAUGE_ERROR_M, LostSetpoint
 from flowmod.controller.plausibility import Range
 from flowmod.controller.ports import CycleTime
 from flowmod.controller.trust import SensorFault, TrustedReadings
@@ -17,7 +17,7 @@ from flowmod.controller.trust import SensorFault, TrustedReadings
 _CONFIRMING_SHARE_OF_STALE = 1 / 6
 _CONFIRMING_READINGS = 3
 _PROMPT_S = 5.0
-_GAUGE_ERROR_M = 0.25
+_LEAST_RESCALING = 5  # under a low curve, a setpoint in bar is plausible as metres
 _LONGEST_WAIT_IN_STALE = 3  # for a read-back that may be showing the past
 _BEFORE_WATCHDOG_S = 45.0  # a watchdog of a minute has not yet moved the valve
 _WATCHDOG_S, _WATCHDOG_PERIODS = 60.0, 6  # after both, it has
@@ -200,11 +200,13 @@ class SetpointTracker:
             and not self._agree(gauge_m, written_m)
             and any(now_s - time_s < _OVERWRITE_WINDOW_S for time_s in self._overwrites_s)
         )
+        # A PLC with a feedback tag may return to its old setpoint as soon as the heartbeat does.
+        may_beat = self._is_watched or not self._has_feedback
         if not self._needs_gauge and (
             now_s - echoes.written_s < echoes.longest_lag_s(trusted.interval_s((spec.name, "flow")))
             or (not is_overwritten_again and echoes.was_recent(read_m, self._resolution_m, now_s))
         ):
-            self.is_settling, self._unconfirmed_since_s = self._is_watched or not self._has_feedback, now_s
+            self.is_settling, self._unconfirmed_since_s = may_beat, now_s
             return
         slack_m = self._resolution_m + echoes.step_m(read_m, self._resolution_m) / 2
         is_in_range = spec.min_m - slack_m <= read_m <= spec.max_m + slack_m
@@ -212,7 +214,9 @@ class SetpointTracker:
             self._steady_readings >= _CONFIRMING_READINGS
             and now_s - self._steady_since_s >= _CONFIRMING_SHARE_OF_STALE * control.stale_s
         )
-        if now_s >= self._wait_until_s and (
+        if read_m < echoes.believed_m / _LEAST_RESCALING:  # the gauge may have been rescaled with it
+            self._cannot_tell(f"fell from {echoes.believed_m:.1f} to {read_m:.1f} m, as if rescaled", since_s)
+        elif now_s >= self._wait_until_s and (
             (is_confirmed and self._steady_readings >= 2)
             or (has_lasted and is_in_range and not is_denied and not self._needs_gauge)
         ):
@@ -226,8 +230,7 @@ class SetpointTracker:
             wrote = "" if written_m is None else f" where {written_m:.1f} m was written"
             self._cannot_tell(f"reads {read_m:.1f} m{wrote}, and no gauge confirms it", since_s)
         else:
-            # A PLC with a feedback tag may return to its old setpoint as soon as the heartbeat does.
-            self.is_settling = not self._has_feedback
+            self.is_settling = may_beat
 
     def _start_from(self, read_m: float, now_s: float) -> None:
         echoes, resolution_m = self._echoes, self._resolution_m
@@ -282,8 +285,8 @@ class SetpointTracker:
             self.present_m = lost.start_m(
                 written_m, trusted, self._watched_s, now_s, may_have_moved=may_have_moved
             )
-            if self.present_m not in (None, written_m):
-                self._write_and_hold(_GAUGE_ERROR_M + self._resolution_m)
+            if self.present_m is not None:
+                self._write_and_hold(GAUGE_ERROR_M + self._resolution_m)
         self.must_write = self._is_lost = self.present_m is not None
 
     def _cannot_tell(self, what: str, since_s: float) -> None:

@@ -6,7 +6,7 @@ import pytest
 from pytest import approx
 
 from flowmod.controller.ports import NOT_SENT
-from tests.controller.scripted_plant import ScriptedPlant, is_ramp, prv, tagged
+from tests.controller.scripted_plant import ScriptedPlant, curve, is_ramp, prv, tagged
 
 SETPOINT, GAUGE = ("a", "setpoint"), ("a", "pressure")
 WITH_AND_WITHOUT_GAUGE = pytest.mark.parametrize("roles", [("heartbeat", "pressure"), ("heartbeat",)])
@@ -312,3 +312,12 @@ def test_read_back_on_slow_telemetry_is_waited_for_after_an_outage():
     plant.run(910).flow(a=20).run(120).links_down = {"opc.tcp://127.0.0.1:4840": "lost"}
     plant.run(60).links_down = {}
     assert is_ramp([30, *plant.run(1500).written()], 1, 1 / 6) and plant.setpoint() == approx(25, abs=0.2)
+
+
+@WITH_AND_WITHOUT_GAUGE
+def test_setpoint_that_turns_to_bar_is_not_believed_under_a_curve_that_low(roles):
+    low_curve = curve("a", table=((10.0, 3.0), (50.0, 40.0)))
+    plant = ScriptedPlant([tagged("a", *roles) | {"min_m": 0}], [low_curve]).flow(a=50).run(120)
+    plant.values[SETPOINT] = 3.92
+    plant.writes.clear()
+    assert not plant.run(300).written() and plant.alarms() == {("bad_data", "a")}
