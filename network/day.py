@@ -110,6 +110,10 @@ class DayRecorder:
         if any(self._project.link_values(code).any() for code in (en.LEAK_AREA, en.LEAK_EXPAN)):
             self._leaks.append(en.LEAKAGEFLOW)
         self._rates: dict[int, float] = {}
+        self._device_ends = {
+            name: (self._project.node(device.inlet) - 1, self._project.node(device.outlet) - 1)
+            for name, device in hydraulics.devices.items()
+        }
 
         steps = len(hydraulics.system.times_s)
         self.day = DayResults(
@@ -135,16 +139,16 @@ class DayRecorder:
     def record(self, k: int, flows: Mapping[str, float]) -> None:
         """Take the present state for the start of step k."""
         day, hydraulics, project = self.day, self._hydraulics, self._project
-        day.pressure_m[k] = hydraulics.pressures_m()
+        pressure_m, head_m = project.node_values(en.PRESSURE), project.node_values(en.HEAD)
+        day.pressure_m[k] = pressure_m[: len(day.junction_ids)]
         day.velocity_ms[k] = project.link_values(en.VELOCITY) * self._pipes
         day.demand_lps[k] = np.maximum(project.node_values(en.DEMANDFLOW)[self._junctions], 0).sum()
         day.leakage_lps[k] = sum(project.node_values(code)[self._junctions].sum() for code in self._leaks)
         day.balanced[k] = hydraulics.balanced()
         for name, flow in flows.items():
             day.flow_lps[name][k] = flow
-        for name in hydraulics.devices:
-            day.outlet_m[name][k] = hydraulics.outlet_pressure_m(name)
-            day.lift_m[name][k] = hydraulics.lift_m(name)
+        for name, (inlet, outlet) in self._device_ends.items():
+            day.outlet_m[name][k], day.lift_m[name][k] = pressure_m[outlet], head_m[outlet] - head_m[inlet]
         self.record_rates(k, 0.0)
         self.record_levels(k)
 

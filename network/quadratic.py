@@ -4,7 +4,6 @@ from typing import Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.optimize import brentq
 
 from flowmod.network.project import Floats
 
@@ -66,6 +65,8 @@ def range_start(n: float) -> float:
         alpha, beta = _relative_fit_from(start, n)
         worst = (n - 1) * beta / ((2 - n) * alpha)  # where the relative error has its minimum
         return float(alpha * worst ** (2 - n) + beta * worst ** (1 - n) - 1 + WORST_UNDERESTIMATE)
+
+    from scipy.optimize import brentq  # slow to load, and a pump schedule never comes here
 
     return float(brentq(excess, 1e-8, 0.5, xtol=1e-14))
 

@@ -39,6 +39,7 @@ from flowmod.optimizer.setpoints import OptimalSetpoints
 
 WORTHWHILE = 0.01  # of the setpoints' gain
 FEW_CASES = 6  # that a trusted model is tuned on from the start, on the batched solver
+USUAL_DEVICES = 4  # for BATCHED_DAY: EPANET solves each step again for each device
 READING_ERROR = 0.02  # of a meter, and of what the flow filter makes of rough flow
 NO_OPTIONS = DesignOptions()
 
@@ -85,9 +86,8 @@ def design_curves(
         worthwhile = WORTHWHILE * abs(at_today - at_best)
         proving = stack.enter_context(ExitStack())
         gate = quick = proving.enter_context(open_gate(simulator, criteria, cases, count))
-        batched = (
-            not ground.obstacle and day_work(plan.today) > BATCHED_DAY and _steps_are_independent(ground)
-        )
+        probing = day_work(plan.today) * max(len(site.devices) / USUAL_DEVICES, 1)
+        batched = not ground.obstacle and probing > BATCHED_DAY and _steps_are_independent(ground)
         if batched:
             quick = stack.enter_context(
                 open_gate(BatchLoopSimulator(safer, ground.days, ground.today), criteria, cases, count)

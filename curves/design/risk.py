@@ -26,6 +26,7 @@ from flowmod.network.project import Floats
 from flowmod.optimizer.pool import process_map
 
 LIKELY_MOVE = 0.7  # of its limit: a step that only a larger move would fail gets no row
+MOST_ROWS = 6  # of a step, which keeps the LP small where there are many devices
 
 
 @dataclass(frozen=True)
@@ -143,8 +144,16 @@ def _rows(
         rooms.append(room[kept])
         slopes.append(slope[kept])
         columns.append(kept)
-    column = np.concatenate(columns)
-    rows = by_knot(np.vstack(slopes), column)
+    column, room, slope = np.concatenate(columns), np.concatenate(rooms), np.vstack(slopes)
+    kept = _most_at_risk(column, room - (abs(slope) * reach_m[column]).sum(axis=1), len(columns[0]))
+    rows = by_knot(slope[kept], column[kept])
     rows.sum_duplicates()
     rows.eliminate_zeros()
-    return gradient, np.concatenate(rooms), rows, column
+    return gradient, room[kept], rows, column[kept]
+
+
+def _most_at_risk(step: Ints, least_room_m: Floats, first: int) -> Ints:
+    """The rows to keep, MOST_ROWS of a step at most: these `first` ones, then by their least room."""
+    order = np.lexsort((least_room_m, np.arange(len(step)) >= first, step))
+    rank = np.arange(len(step)) - np.searchsorted(step[order], step[order])
+    return np.sort(order[rank < MOST_ROWS])

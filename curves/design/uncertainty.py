@@ -44,7 +44,9 @@ class Uncertainty:
     @property
     def step_cost(self) -> float:
         """About the microseconds that one step takes to solve: a measure of time that is repeatable."""
-        return 30 + 0.07 * len(self.network.junction_ids) + 0.6 * len(self.network.chains.nodes)
+        network = self.network
+        dense = 0.6 * max(len(network.valves) ** 2 - 100, 0)
+        return 30 + 0.07 * len(network.junction_ids) + 0.6 * len(network.chains.nodes) + dense
 
     def blocks(self, stream: int, steps: int) -> list[BlockName]:
         """How these many steps are shared out. It does not depend on the number of workers."""

@@ -7,6 +7,10 @@ Each valve adds its flow q as an unknown, and one equation, by its mode:
     shut:    q = (inlet head - outlet head) / a very large resistance
 
 The modes are a linear complementarity problem, solved by principal pivoting. A meter is always open.
+
+The heads are eliminated once, so that each pivot solves for one unknown a valve. A zone that only valves feed
+has no equations of its own for that, so the unknown is r = q - BYPASS * (inlet head - outlet head): with r
+given, each valve is a conductance. An affine function of r is an array whose last column is the constant.
 Arrays have the snapshot first.
 """
 
@@ -23,6 +27,7 @@ from flowmod.network.project import Floats
 
 SWITCH_M, SWITCH_M3S = 2e-4, 2e-7  # how far past its limit a valve must be to change its mode
 PIVOTS, BLOCK_PIVOTS = 12, 3  # after the block pivots one valve changes at a time, which cannot cycle
+BYPASS = 0.02  # m3/s per m, like a pipe's. It changes only the rounding.
 PER_M3S = 1000.0  # an FCV's excess of a litre per second counts as a metre
 
 
@@ -33,20 +38,17 @@ class ValveSystem:
         model, links, retained = network.model, network.valves, network.elimination.retained
         self.heads, self.count, self.devices = len(retained), len(links), len(model.controls)
         self.inlet, self.outlet = np.searchsorted(retained, network.chains.ends[: self.count]).T
-        kind, rows = model.link_type[links], np.arange(self.count)
+        kind = model.link_type[links]
         self._regulating = special.regulating[: self.count].T & np.isin(kind, (en.PRV, en.PSV, en.FCV))
         self._regulating[:, : self.devices] = ~special.closed[: self.devices].T
         self._can_shut = kind != en.FCV
-        unit = np.eye(self.heads + self.count)
-        self._drop, self._flow = unit[self.inlet] - unit[self.outlet], unit[self.heads + rows]
+        self._incidence = np.eye(self.heads)[self.inlet] - np.eye(self.heads)[self.outlet]
         (inlet_m, self.outlet_elevation_m), setting = (
             model.elevation_m[model.ends[links]].T,
             special.setting[: self.count].T,
         )
         psv, fcv = kind == en.PSV, kind == en.FCV
-        self._held = np.select(
-            [psv[:, None], fcv[:, None]], [-unit[self.inlet], PER_M3S * self._flow], unit[self.outlet]
-        )
+        self._psv, self._fcv = psv, fcv
         self._target = np.select([psv, fcv], [-inlet_m - setting, setting], self.outlet_elevation_m + setting)
 
     def solve(
@@ -60,32 +62,31 @@ class ValveSystem:
 
         An open valve loses law[0] + law[1] * q. A device's setpoint is setpoint[0] + setpoint[1] @ flows.
         """
-        heads, size = self.heads, self.heads + self.count
-        self._matrix = matrix = np.zeros((len(mode), size, size))
-        matrix[:, :heads, :heads], matrix[:, :heads, heads:] = reduced.matrix, self._drop[:, :heads].T
-        right = np.zeros((len(mode), size))
-        right[:, :heads] = reduced.supply
-        scale = 1 / np.maximum(law[1], 1.0)
-        opened, held = self._drop - law[1][:, :, None] * self._flow, np.tile(self._held, (len(mode), 1, 1))
-        self._target[:, : self.devices] = self.outlet_elevation_m[: self.devices] + setpoint[0]
+        devices, count, incidence = self.devices, self.count, self._incidence
+        given = np.empty((len(mode), self.heads, count + 1))
+        given[:, :, :count], given[:, :, count] = -incidence.T, reduced.supply
+        self._head = head = _solve(reduced.matrix + BYPASS * incidence.T @ incidence, given)
+        held = head[:, self.outlet]
+        drop = head[:, self.inlet] - held
+        self._flow = flow = BYPASS * drop + np.eye(count, count + 1)
+        held[:, self._psv], held[:, self._fcv] = -head[:, self.inlet[self._psv]], PER_M3S * flow[:, self._fcv]
+        self._target[:, :devices] = self.outlet_elevation_m[:devices] + setpoint[0]
+        held[:, :, count] -= self._target
         if setpoint[1] is not None:
-            held[:, : self.devices, heads:] -= setpoint[1]
-        shut = self._drop / CLOSED_RESISTANCE - self._flow
-        mode, unknowns = np.where(self._regulating, mode, OPEN).astype(np.int8), np.zeros_like(right)
-        rows = np.arange(len(mode))
+            held[:, :devices] -= setpoint[1] @ flow
+        opened, shut = drop - law[1][:, :, None] * flow, drop / CLOSED_RESISTANCE - flow
+        opened[:, :, count] -= law[0]
+        equations = np.stack([held, opened / np.maximum(law[1], 1.0)[:, :, None], shut])  # by mode
+        mode = np.where(self._regulating, mode, OPEN).astype(np.int8)
+        rows, valves, free = np.arange(len(mode)), np.arange(count), np.ones((len(mode), count + 1, 1))
         for pivot in range(PIVOTS):
-            now, by_row = mode[rows], mode[rows, :, None]
-            scaled = opened[rows] * scale[rows, :, None]
-            matrix[rows, heads:] = np.where(
-                by_row == ACTIVE, held[rows], np.where(by_row == OPEN, scaled, shut)
+            now = mode[rows]
+            chosen = equations[now, rows[:, None], valves]
+            free[rows, :count] = _solve(chosen[:, :, :count], -chosen[:, :, count:])
+            flow_m3s, excess_m, spare_m = (
+                (each[rows] @ free[rows])[:, :, 0] for each in (flow, held, opened)
             )
-            right[rows, heads:] = np.where(
-                now == ACTIVE, self._target[rows], (now == OPEN) * law[0][rows] * scale[rows]
-            )
-            unknowns[rows] = found = _solve(matrix[rows], right[rows, :, None])[:, :, 0]
-            excess_m = np.einsum("bvn,bn->bv", held[rows], found) - self._target[rows]
-            spare_m = np.einsum("bvn,bn->bv", opened[rows], found) - law[0][rows]
-            wanted = _next_modes(now, found[:, heads:] * self._can_shut, excess_m, spare_m)
+            wanted = _next_modes(now, flow_m3s * self._can_shut, excess_m, spare_m)
             changes = (wanted != now) & self._regulating[rows]
             if pivot >= BLOCK_PIVOTS:
                 changes &= changes.cumsum(axis=1) == 1
@@ -95,19 +96,20 @@ class ValveSystem:
             mode[rows] = moved
         settled = np.ones(len(mode), dtype=bool)
         settled[rows] = False
-        return unknowns, mode, settled
+        self._equations = equations
+        return np.hstack([head @ free, flow @ free])[:, :, 0], mode, settled
 
     def response(self, mode: Modes) -> Floats:
         """By unknown and device: the change for a metre more at that device's outlet, in open loop.
 
         The other valves keep their modes. A device that is open or shut is taken as if it were active.
         """
-        own, rows = np.arange(self.devices), self.heads + np.arange(self.devices)
-        active = mode[:, : self.devices, None] == ACTIVE
-        self._matrix[:, rows] = np.where(active, self._held[own], self._matrix[:, rows])
-        right = np.zeros((*self._matrix.shape[:2], self.devices))
-        right[:, rows, own] = 1
-        change = _solve(self._matrix, right)
+        own, count = np.arange(self.devices), self.count
+        matrix = self._equations[mode, np.arange(len(mode))[:, None], np.arange(count), :count]
+        active = mode[:, own, None] == ACTIVE
+        matrix[:, own] = np.where(active, self._head[:, self.outlet[own], :count], matrix[:, own])
+        free = _solve(matrix, np.broadcast_to(np.eye(count, self.devices), (len(mode), count, self.devices)))
+        change = np.hstack([self._head[:, :, :count] @ free, self._flow[:, :, :count] @ free])
         moved = change[:, self.outlet[own], own]
         return np.asarray(change / np.where(abs(moved) > 1e-9, moved, np.inf)[:, None, :])
 
