@@ -52,6 +52,7 @@ class LearnedSite:
     calibration: CalibratedModel | None = None
     night_flows: Sequence[NightFlow] = ()
     burst_days: Sequence[date] = ()
+    flow_lps: pd.DataFrame = field(default_factory=pd.DataFrame)  # as read, by step and name
 
     @property
     def site(self) -> Site:
@@ -80,6 +81,11 @@ class LearnedSite:
     def alarms(self) -> dict[str, str]:
         drift = "; ".join(_drift(self))
         return ({"model_drift": drift} if drift else {}) | night_flow_alarms(self.night_flows)
+
+    def highest_lps(self, names: Sequence[str]) -> float:
+        """The most that these flows were read at together; infinite if they never were."""
+        total_lps = self.flow_lps.reindex(columns=list(names)).dropna().sum(axis=1)
+        return float(total_lps.max()) if len(total_lps) else math.inf
 
     def write(self, folder: Path) -> None:
         """Put learned.json beside the plan that was made from it."""
@@ -156,7 +162,13 @@ def learn(
     )
     calibration = replace(calibration, ensemble=replace(calibration.ensemble, today_rise_m_per_lps=rises))
     nights = _night_flows(site, readings)
-    return replace(learned, remembered=remembered, calibration=calibration, night_flows=nights)
+    return replace(
+        learned,
+        remembered=remembered,
+        calibration=calibration,
+        night_flows=nights,
+        flow_lps=readings.flow_lps,
+    )
 
 
 def remembered_by(site: Site, state: Path) -> Remembered:

@@ -11,7 +11,7 @@ from flowmod.controller.store import CURVES, SCHEDULE, PlanStore, StoredPlan
 from flowmod.curves.curve import Curve, read_curves
 from flowmod.errors import JobError
 from flowmod.nightly.admission import schedule_hold
-from flowmod.nightly.approach import with_limited_fall
+from flowmod.nightly.approach import with_limited_fall, with_limited_unseen_rise
 from flowmod.nightly.distance import curve_changes
 from flowmod.nightly.draft import DraftPlan
 from flowmod.nightly.learning import LearnedSite, coming_day, learn, remembered_by
@@ -45,7 +45,7 @@ def plan_with_model(
             draft.add("", f"The curves are those of plan {live.version}.")
 
     most_m = 0.0 if learned.lost_loggers else min(site.nightly.max_fall_m, site.nightly.max_change_m)
-    approach = _Approach(read_curves(live.curves) if live and live.curves else (), most_m)
+    approach = _Approach(read_curves(live.curves) if live and live.curves else (), most_m, learned)
 
     def design(pump_states: Sequence[Mapping[str, float]] = ()) -> None:
         make_plan(
@@ -79,13 +79,17 @@ def plan_with_model(
 
 @dataclass
 class _Approach:
-    """Limits the fall from the live curves, and notes how much it held back."""
+    """Limits the move from the live curves, and notes how much of a fall it held back."""
 
     live: Sequence[Curve]
     most_m: float
+    learned: LearnedSite
     left_m: float = 0.0
 
     def __call__(self, wanted: Sequence[Curve]) -> list[Curve]:
+        wanted = with_limited_unseen_rise(
+            self.live, wanted, self.learned.filed.nightly.max_change_m, self.learned.highest_lps
+        )
         limited = with_limited_fall(self.live, wanted, self.most_m)
         self.left_m = max(change.down_m for change in curve_changes(limited, wanted))
         return limited
