@@ -103,6 +103,8 @@ class DeviceController:
         if curves and spec.safe_m is None:
             self._safe_m = max(curve.top_m for curve in curves)
         usual_m = [metres for curve in curves for metres in (curve.bottom_m - lower_m, curve.top_m)]
+        if self.standing_m is not None and not is_first:  # where the last plan has taken it
+            usual_m.append(self.standing_m)
         limits = (spec.min_m, spec.max_m, usual_m + ([] if self._safe_m is None else [self._safe_m]))
         self.setpoint.expect(plausible_m := pressure_range_m(*limits))
         for key in self._commissioned_keys:

@@ -26,9 +26,16 @@ class LostSetpoint:
         self._flow_key, self._unset_m, self._control = (spec.name, "flow"), unset_m, config.control
         self._vouched_s = math.nan  # when it was lost, or when the gauge last stood for the writes
         self._is_scale_in_doubt = self._was_gauge_rescaled = False
+        self._had_pressure = self._had_flow = False  # when the tag last held a setpoint
         self.gauge = OutletGauge(spec, config)
         self.plausible_m: Range = (0.0, math.inf)
         self.is_restoring = False
+
+    def note_setpoint(self, read_m: float, trusted: TrustedReadings) -> None:
+        """Call with each read-back that holds a setpoint."""
+        self.gauge.compare(read_m, trusted)
+        self._had_pressure = self._shows_scale(trusted)
+        self._had_flow = trusted.values.get(self._flow_key, 0.0) > IDLE_LPS
 
     def interrupt(self) -> None:
         self.is_restoring, self._vouched_s = False, math.nan
@@ -101,7 +108,9 @@ class LostSetpoint:
         return self.plausible_m[0] <= trusted.values.get(self.gauge.key, math.nan) <= self.plausible_m[1]
 
     def _is_shut(self, trusted: TrustedReadings) -> bool:
-        """Whether customers are dry. That is worth the risk of one write."""
+        """Whether the loss has left customers dry. That is worth the risk of one write."""
         is_drained = trusted.values.get(self.gauge.key, math.inf) < self.plausible_m[0]
         has_stopped = trusted.values.get(self._flow_key, math.inf) <= IDLE_LPS
-        return not self.is_restoring and (is_drained or has_stopped)
+        return not self.is_restoring and (
+            (self._had_pressure and is_drained) or (self._had_flow and has_stopped)
+        )

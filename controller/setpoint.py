@@ -17,6 +17,7 @@ from flowmod.controller.trust import SensorFault, TrustedReadings
 _CONFIRMING_SHARE_OF_STALE = 1 / 6
 _CONFIRMING_READINGS = 3
 _PROMPT_S = 5.0
+_LATE_CYCLE_S = 1.0
 _LEAST_RESCALING = 5  # under a low curve, a setpoint in bar is plausible as metres
 _LONGEST_WAIT_IN_STALE = 3  # for a read-back that may be showing the past
 _BEFORE_WATCHDOG_S = 45.0  # a watchdog of a minute has not yet moved the valve
@@ -103,7 +104,9 @@ class SetpointTracker:
         if is_beating and not is_refused and (self.present_m is not None or self.is_settling):
             self._watched_s = self._updated_s
         self._updated_s = now_s
-        self._is_watched &= not is_refused and now_s - self._watched_s <= self._break_s
+        # While the tag is lost, nothing would show what was done in even one missed cycle.
+        break_s = 1.5 * control.period_s + _LATE_CYCLE_S if self._lost.is_restoring else self._break_s
+        self._is_watched &= not is_refused and now_s - self._watched_s <= break_s
         self.read_m = read_m = trusted.values.get(self._key)
         self.fault, self._resolution_m = trusted.faults.get(self._key), trusted.resolution(self._key)
         self.present_m, self.is_settling, self._is_lost = None, False, False
@@ -130,7 +133,7 @@ class SetpointTracker:
         if read_m is not None:
             self._last_read_m, self._last_read_s = read_m, now_s
             if read_m > self._unset_m:
-                self._gauge.compare(read_m, trusted)
+                self._lost.note_setpoint(read_m, trusted)
 
     def _is_cleared(self, read_m: float, trusted: TrustedReadings) -> bool:
         """A range that reaches down to 0 does not make a 0 right, unless the gauge or the last write does."""

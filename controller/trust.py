@@ -49,7 +49,7 @@ class _Channel:
         self.expected: Range | None = None
         self.has_been_right = False
         self.doubted_s = math.inf  # when a noisy meter began a rest that is not yet long enough to be a fault
-        self.wrong_value = math.nan  # a setpoint that failed its trial; another plan does not make it right
+        self.failed: Range | None = None  # the range of a trial that it failed; another plan does not mend it
         is_logger = role == "pressure" and any(logger.name == name for logger in config.loggers)
         # A flow or an outlet gauge that has once been right can take any value in a fire or a failure.
         self.is_always_bounded = is_logger or role in _READ_BACK
@@ -82,7 +82,7 @@ class TrustedReadings:
         if channel := self._channels.get(key):
             channel.expected = expected
             if anew:
-                channel.has_been_right, channel.wrong_value = False, math.nan
+                channel.has_been_right, channel.failed = False, None
 
     def update(self, readings: RawReadings, now: CycleTime) -> None:
         now_s, self._readings = now.monotonic_s, readings
@@ -243,13 +243,13 @@ def _implausible(channel: _Channel, value: float, now_s: float) -> SensorFault |
         return SensorFault(f"{channel.title} reads {value:g}, which cannot be true", now_s, number)
     if not channel.expected or (channel.has_been_right and not channel.is_always_bounded):
         return None
-    if channel.expected[0] <= value <= channel.expected[1] and value != channel.wrong_value:
-        channel.has_been_right, channel.wrong_value = True, math.nan
+    low, high = channel.failed or channel.expected
+    if low <= value <= high:
+        channel.has_been_right, channel.failed = True, None
         return None
     is_unset = channel.key[1] in _READ_BACK and value <= max(channel.tag.offset, 0.0)
     why = f"{channel.title} reads {value:g} m, which cannot be right"
     if channel.has_been_right or is_unset:
         return SensorFault(why, now_s, value)
-    if channel.key[1] in _READ_BACK:
-        channel.wrong_value = value
+    channel.failed = (low, high)
     return SensorFault(f"{why}; {CHECK_UNITS}", now_s, value, True)

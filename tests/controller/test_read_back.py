@@ -321,3 +321,11 @@ def test_setpoint_that_turns_to_bar_is_not_believed_under_a_curve_that_low(roles
     plant.values[SETPOINT] = 3.92
     plant.writes.clear()
     assert not plant.run(300).written() and plant.alarms() == {("bad_data", "a")}
+
+
+def test_new_plan_ramps_up_from_a_setpoint_far_under_its_own_curve():
+    low_curve = curve("a", table=((10.0, 2.0), (50.0, 40.0)))
+    plant = ScriptedPlant([tagged("a") | {"min_m": 0}], [low_curve], ramp_down_m_per_min=60).flow(a=10)
+    assert plant.run(60).setpoint() == 2
+    plant.controller.set_plan([curve("a")], "2", "higher")
+    assert plant.run(200).setpoint() == 20 and not plant.raised()
