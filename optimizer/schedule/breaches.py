@@ -63,12 +63,12 @@ def _of_tanks(scheduling: SchedulingProblem, run: ScheduleRun) -> Iterator[Breac
             yield Breach(
                 "max_level", name, over_m, f'tank "{name}" rises {over_m:.2f} m over its limit at {when}'
             )
-        if (down_m := scheduling.end_m[i] - levels[-1]) > SHORT_M:
+        if (down_m := scheduling.must_end_m[i] - levels[-1]) > SHORT_M:
             yield Breach("end_level", name, down_m, f'tank "{name}" ends the day {down_m:.2f} m too low')
 
 
 def _of_moments(margins: LimitMargins, run: ScheduleRun) -> Iterator[Breach]:
-    scheduling, table = margins.scheduling, margins.of(run.readings)
+    scheduling, table = margins.scheduling, margins.of_run(run)
     limits_kw = {station.name: station.max_kw or 0.0 for station in scheduling.settings.station}
     for m in np.flatnonzero(table.min(axis=0) < 0):
         (kind, place), amount = margins.labels[m], -float(table[:, m].min())

@@ -97,7 +97,7 @@ class Lineariser:
         cost = (paid + drawn @ scheduling.cost_per_m3) / soft_limits.day_cost
         charged = run.totals(run.charged_kw * np.diff(run.times_s)[:, None], times)
         actual = np.column_stack([np.diff(scheduling.volumes_m3(levels), axis=0), drawn, charged, cost])
-        margins, changes_s, pieces = soft_limits.margins.of(run.readings), schedule.times_s, []
+        margins, changes_s, pieces = soft_limits.margins.of_run(run), schedule.times_s, []
         for totals, (a, b) in zip(actual, pairwise(times_s), strict=True):
             spans = sorted(pairwise([a, *(t for t in changes_s if a < t < b), b]), key=lambda s: s[0] - s[1])
             piece = self._piece(a, b, _moment(soft_limits, run, schedule, *spans[0]))

@@ -55,6 +55,13 @@ class LimitMargins:
         ]
         return np.asarray(np.clip(np.concatenate(parts, axis=-1), -WORST_M, 10 * WORST_M))
 
+    def of_run(self, run: ScheduleRun) -> Floats:
+        """By time. None is tight after an interim plan has run out."""
+        margins = self.of(run.readings)
+        if (until_s := self.scheduling.initial.interim_s) is not None:
+            margins[run.times_s > until_s] = WORST_M
+        return margins
+
     @cached_property
     def labels(self) -> list[tuple[str, str]]:
         """Each margin's kind, and whose it is."""

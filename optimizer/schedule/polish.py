@@ -248,7 +248,7 @@ class PolishStep:
     def _keep_margins(self, balance: TankBalance) -> None:
         """Each margin is taken from the run, and moved along its slopes to the levels at that end."""
         run, soft_limits = self.run, self.soft_limits
-        margins = soft_limits.margins.of(run.readings) - soft_limits.spare
+        margins = soft_limits.margins.of_run(run) - soft_limits.spare
         for k, piece in enumerate(self.day.pieces):
             steps = steps_within(run, piece.start_s, piece.end_s + (piece.end_s == DAY_S))
             slopes = piece.margin_slopes

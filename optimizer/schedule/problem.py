@@ -36,6 +36,9 @@ class InitialState:
     start_s: int | None = None  # by the site's clock; by default the model's start
     levels_m: Mapping[str, float] = field(default_factory=dict)
     end_levels_m: Mapping[str, float] = field(default_factory=dict)  # for tanks without one in the site
+    # For how long an interim plan may be followed. Only the tanks' limits hold after that, and its end
+    # levels are aimed at but do not bind.
+    interim_s: float | None = None
     links: Mapping[str, PresentState] = field(default_factory=dict)
     # Of patterns that span several days, the one on which it starts. Without it, their first day repeats.
     pattern_day: int | None = None
@@ -96,6 +99,13 @@ class SchedulingProblem:
         """By tank, whether the site gives it a reserve."""
         named = {tank.node for tank in self.settings.tank if tank.min_level_m is not None}
         return np.array([bool(self.settings.commanded) or tank.name in named for tank in self.tanks])
+
+    @cached_property
+    def must_end_m(self) -> Floats:
+        """By tank, the level under which its end breaks a limit."""
+        named = {tank.node for tank in self.settings.tank if tank.end_level_m is not None}
+        is_binding = [tank.name in named or self.initial.interim_s is None for tank in self.tanks]
+        return np.where(is_binding, self.end_m, -np.inf)
 
     @cached_property
     def breaks_s(self) -> list[int]:

@@ -126,7 +126,7 @@ class ScheduleSearch:
                 break
             effort = ADAPTING_EFFORTS[done] if done < len(ADAPTING_EFFORTS) else 1.0
             trials = sorted([*trials, self._round(trials[0], effort)], key=_merit)[:KEPT]
-        if self._unbuffered.penalty(trials[0].run) > FEASIBLE:
+        if self.scheduling.initial.interim_s is None and self._unbuffered.penalty(trials[0].run) > FEASIBLE:
             with suppress(HydraulicsError):
                 trials.insert(0, self._polish(trials[0], LAST_REACHES_MIN))
         return trials

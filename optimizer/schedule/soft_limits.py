@@ -88,7 +88,7 @@ class SoftLimits:
         over = np.where(self.fills, 0.0, levels.max(axis=0) - self.high_m)
         under = (self.low_at(run.times_s) - levels).max(axis=0)
         breaches = np.array([under, over, self.end_m - levels[-1]])
-        margins = self.margins.of(run.readings)
+        margins = self.margins.of_run(run)
         worst_violation = self.worst_violation(margins)
         total = np.maximum(breaches - LEVEL_NOISE_M, 0).sum(axis=0) @ self.per_level_m
         hard = np.array([kind != "idle" for kind, _ in self.margins.labels])

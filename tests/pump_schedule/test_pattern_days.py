@@ -1,11 +1,15 @@
-"""A model with a week of patterns is planned for the day of the calendar."""
+"""A model with a week of patterns is planned for the day of the calendar, from any hour of it."""
 
 from datetime import datetime
 
 import pytest
 
 from flowmod.network import toolkit as en
+from flowmod.optimizer.schedule.breaches import find_breaches
+from flowmod.optimizer.schedule.margins import survey_today
 from flowmod.optimizer.schedule.problem import InitialState, build_problem
+from flowmod.optimizer.schedule.schedule import Schedule
+from flowmod.optimizer.schedule.simulator import ScheduleSimulator
 from flowmod.pump_schedule.pattern_days import pattern_day_at
 from flowmod.site.model import load_site
 
@@ -52,6 +56,33 @@ def test_plan_from_the_evening_runs_on_into_the_next_day(hilltop, day, factors, 
             en.nextH(ph)
     assert [demands[3600], demands[3 * 3600]] == pytest.approx(factors, abs=1e-3)
     assert sum(not is_open[hour * 3600] for hour in range(24)) == shut_h
+
+
+def test_floors_of_a_live_plan_are_no_higher_than_the_lowest_pressures_of_the_week(hilltop):
+    site = load_site(hilltop(edits=week(), pressure=60))
+    starts = [InitialState(pattern_day=6), InitialState(3600, {"low": 4.9, "tower": 3.9}, pattern_day=0)]
+    monday, *live = (
+        survey_today(build_problem(site, site.schedule, start))[0].floor_m
+        for start in (InitialState(), *starts)
+    )
+    assert (live[1] <= live[0] + 0.001).all()  # a mild day with full tanks raises none
+    assert (monday - live[0]).max() > 0.2
+
+
+@pytest.mark.parametrize(
+    ("interim_s", "limits"), [(None, {"end_level", "max_kw"}), (3600, set()), (20 * 3600, {"max_kw"})]
+)
+def test_interim_plan_answers_for_the_hours_in_which_it_may_be_followed(hilltop, interim_s, limits):
+    site = load_site(hilltop('[[schedule.station]]\nname = "well"\npumps = ["borehole"]\nmax_kw = 1'))
+    scheduling = build_problem(
+        site, site.schedule, InitialState(end_levels_m={"low": 5}, interim_s=interim_s)
+    )
+    margins, _ = survey_today(scheduling)
+    lines = {"borehole": [(0, 0.0), (7200, 1.0), (10800, 0.0)]}
+    schedule = Schedule.of(lines.get(switch.link, [(0, 0.0)]) for switch in scheduling.switches)
+    with scheduling.open(released=True) as project:
+        run = ScheduleSimulator(scheduling, project, margins.junctions).run(schedule)
+    assert {breach.limit for breach in find_breaches(margins, run)} & {"end_level", "max_kw"} == limits
 
 
 def test_date_chooses_the_day_that_the_command_plans(hilltop, planned):

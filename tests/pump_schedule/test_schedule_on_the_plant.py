@@ -130,6 +130,7 @@ def test_new_schedule_takes_a_drifted_tank_back_to_its_plan_and_keeps_the_presen
     plan = replan(site, state, levels_m, NIGHT.replace(hour=12))
     after = schedule_in_force(state, live)
     assert (after.start_s, plan.adapted) == (noon_s, True)
+    assert after.expires_unix_s == before.expires_unix_s
     assert after.level_m("low", noon_s) == pytest.approx(levels_m["low"], abs=0.001)
     assert after.levels_m["low"][-1] > levels_m["low"] + 0.55
     for link in before.links:

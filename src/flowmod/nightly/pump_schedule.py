@@ -101,7 +101,7 @@ def replan(site: Site, state: Path, levels_m: Mapping[str, float], now: datetime
         learned_site(site, live.folder), curves=curves, earlier=resumed(in_force), keeps_buffers=True
     )
     works = LiveState(now, levels_m, in_force, read_link_statuses(state))
-    plan, schedule, _ = plan_from_levels(inputs, works, rejoins=True)
+    plan, schedule, _ = plan_from_levels(inputs, works, is_interim=True)
     if live.schedule and (
         change := schedule.change_from(read_schedule(live.schedule), site.nightly.max_change_hours)
     ):
@@ -111,12 +111,13 @@ def replan(site: Site, state: Path, levels_m: Mapping[str, float], now: datetime
 
 
 def plan_from_levels(
-    inputs: ScheduleInputs, live: LiveState, *, rejoins: bool = False
+    inputs: ScheduleInputs, live: LiveState, *, is_interim: bool = False
 ) -> tuple[SchedulePlan, PumpSchedule, list[str]]:
     """The plan for 24 hours from now, the same for the controller, and notes on its prices.
 
     Were each day only to end as it began, errors would add up. So the tanks are to end at their reference
-    levels for this time of day, or with `rejoins` where the schedule in force has them, if they can.
+    levels for this time of day, if they can. An interim schedule only aims at them, and runs out
+    with the schedule in force, since the nightly one replaces it before its end.
     """
     site, now = inputs.site, live.now
     if not (site.schedule and site.schedule.commanded):
@@ -133,22 +134,24 @@ def plan_from_levels(
     live = replace(live, now=local, in_force=None if has_run_out else live.in_force)
     with Project(site.network.inp, site.network.code_page) as project:
         tanks = {tank.name: tank for tank in read_tanks(project)}
+    expires_s = now.timestamp() + DAY_S + GRACE_S
+    if is_interim and live.in_force:
+        expires_s = min(expires_s, live.in_force.expires_unix_s or expires_s)
     initial = InitialState(
         _clock_s(start),
         _start_levels_m(tanks, live, start),
+        interim_s=expires_s - start.timestamp() if is_interim else None,
         links=_present_states(live, start),
         pattern_day=pattern_day_at(site, start),
     )
     reference_m = _reference_levels_m(live.in_force)
-    if rejoins:
-        ends_m = dict(initial.levels_m) | _expected_levels_m(live.in_force, start)
+    ends_m = dict(initial.levels_m) | {name: spread(m, _clock_s(start)) for name, m in reference_m.items()}
+    if is_interim:
+        ends_m |= {name: min(m, ends_m[name]) for name, m in _expected_levels_m(live.in_force, start).items()}
     else:
-        ends_m = dict(initial.levels_m) | {
-            name: spread(m, _clock_s(start)) for name, m in reference_m.items()
-        }
         ends_m = {name: max(m, _usual_m(tanks[name])) for name, m in ends_m.items() if name in tanks}
     no_higher_m = {name: min(m, initial.levels_m.get(name, m)) for name, m in ends_m.items()}
-    for end_levels_m in (ends_m,) if ends_m == no_higher_m else (ends_m, no_higher_m):
+    for end_levels_m in (ends_m,) if is_interim or ends_m == no_higher_m else (ends_m, no_higher_m):
         plan = find_schedule(
             replace(inputs, site=priced, initial=replace(initial, end_levels_m=end_levels_m))
         )
@@ -158,7 +161,7 @@ def plan_from_levels(
                 peaks_kw=peaks_kw,
                 reference_levels_m=reference_m,
                 start_unix_s=start.timestamp(),
-                expires_unix_s=now.timestamp() + DAY_S + GRACE_S,
+                expires_unix_s=expires_s,
             )
             return plan, schedule, notes
     raise JobError(obstacles(site, plan.breaches))
