@@ -22,6 +22,8 @@ FITS_PER_WORKER = 3  # fewer take less time than a worker does to start
 CLEARANCE_M = 1.0
 KNOT_SPACING = 0.5  # of the gap between levels of demand
 
+_Fit = tuple[CurveSpec, tuple[str, ...]]  # with the flows that the curve is to read
+
 
 class InitialCurves:
     """The first curves, made from the optimal `plans` of some cases, and from `today`'s operation in all."""
@@ -44,17 +46,16 @@ class InitialCurves:
 
     def fitted(self) -> dict[str, list[Curve]]:
         """A set for each choice of inputs that the site allows, by name, the likeliest first."""
-        choice, specs, inputs = self._site.curves.input, self._specs, {}
+        choice, specs = self._site.curves.input, self._specs
         if self._fitted:
             return self._fitted
+        inputs: dict[str, list[_Fit]] = {}
         if choice != "own":
             inputs["zone inflow"] = [(spec, spec.inflow) for spec in specs]
         if choice == "own" or (choice == "auto" and any(s.inflow != (s.device,) for s in specs)):
             inputs["own flow"] = [(spec, (spec.device,)) for spec in specs]
         tasks = list(dict.fromkeys(task for each in inputs.values() for task in each))
-        with process_map(
-            lambda task: self._fit(*task), min(self._workers, len(tasks) // FITS_PER_WORKER)
-        ) as fit:
+        with process_map(self._fit, min(self._workers, len(tasks) // FITS_PER_WORKER)) as fit:
             curves = dict(zip(tasks, fit(tasks), strict=True))
         self._fitted = {name: [curves[task] for task in each] for name, each in inputs.items()}
         return self._fitted
@@ -84,8 +85,9 @@ class InitialCurves:
             return tuple(gather(CurveSpec(c.device, (), (), c.input), c.input, plans) for c in curves)
         return tuple(gather(spec, c.input, self._plans) for spec, c in zip(self._specs, curves, strict=True))
 
-    def _fit(self, spec: CurveSpec, names: tuple[str, ...]) -> Curve:
+    def _fit(self, task: _Fit) -> Curve:
         """Where a case has no optimum, as a fire has not, the curve runs on toward today's pressure."""
+        spec, names = task
         device = self._devices[spec.device]
         points, dips = gather(spec, names, self._plans), self._site.curves.allow_dips
         spacing = KNOT_SPACING * np.diff(sorted({case.demand for case in self._today})).max(initial=0)

@@ -44,10 +44,12 @@ def write_report(
         lambda facts, units: model_error_section(facts.optimum.model_error, units),
         _basis,
     )
-    with process_map(
-        lambda place: parts[place](facts, shown), min(worker_count(workers), MOST_WORKERS)
-    ) as draw:
-        network, reliability, *rest = draw(range(len(parts)))
+
+    def draw(place: int) -> PageSection:
+        return parts[place](facts, shown)
+
+    with process_map(draw, min(worker_count(workers), MOST_WORKERS)) as run:
+        network, reliability, *rest = run(range(len(parts)))
     write_page(
         path,
         title=(plan.filed or plan.site).path.stem,
