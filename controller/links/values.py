@@ -22,11 +22,13 @@ _FLOAT = struct.Struct("f")
 
 
 def to_raw(value: float, tag: Tag, kind: str) -> float | None:
-    """The nearest value of the tag's type inside its range. None if the type holds none."""
+    """The nearest value of the tag's type, or None if it holds none. Rounding does not leave the range."""
     scale, offset = tag.scale, tag.offset
     raw, low, high = (value - offset) / scale, (tag.low - offset) / scale, (tag.high - offset) / scale
     if scale < 0:
         low, high = high, low
+    if not tag.low <= value <= tag.high:  # the guard is ramping it back
+        low, high = -math.inf, math.inf
     if not abs(raw) < 1e38:
         return None
     if kind == "Boolean":

@@ -95,6 +95,11 @@ def test_rounding_never_leaves_the_range(kind):
             assert place.low <= to_raw(metres, place, kind) * place.scale <= place.high
 
 
+@pytest.mark.parametrize("metres", [14.3, 49.5])
+def test_whole_number_tag_takes_a_setpoint_on_its_way_back_into_the_range(metres):
+    assert to_raw(metres, Tag("", "", "m", low=15, high=48, raw_scale=0.1), "Int16") == round(10 * metres)
+
+
 @pytest.mark.parametrize("status", ["BadSensorFailure", "UncertainLastUsableValue"])
 def test_quality_is_kept(plc, status):
     async def work():
