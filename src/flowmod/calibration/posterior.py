@@ -34,7 +34,7 @@ ELEVATION_SHARE = 0.6  # of the offsets' size: in each junction, and again in ea
 REACH_M = 500.0  # along the pipes, over which what one logger shows fades
 GAUGE_NOISE_M = 0.15  # of a logger and an outlet gauge together
 TIGHT_SHARE = 0.4  # of the members, in which a PRV passes little more than it has been seen to:
-TIGHT_CAPACITY = (1.15, 2.5)  # from and to so many times that flow
+LEAST_CAPACITY, MOST_CAPACITY = 1.15, 2.5  # from and to so many times that flow
 USUAL_DAYS = 3.0  # how many days of readings the usual variation of demand is worth
 LEAST_LOCAL = 0.06  # of a neighbourhood's variation, since few loggers show little of it
 
@@ -79,7 +79,7 @@ def _level_m(fitted: FinishedFit) -> Floats:
     # An error of head loss leaves this share of its square in the quiet hours.
     share = min((demand[quiet].mean() / demand[busy].mean()) ** (2 * HW_EXPONENT), 0.5)
     level = (squares[quiet].mean() - share * squares[busy].mean()) / (1 - share) - GAUGE_NOISE_M**2
-    return np.sqrt(level.fillna(0).clip(lower=0).to_numpy())
+    return np.asarray(np.sqrt(level.fillna(0).clip(lower=0)))
 
 
 def demand_variation(fitted: FinishedFit, by_zone: Floats) -> DemandVariation:
@@ -173,7 +173,7 @@ def _valve_losses(fit: ModelFit, random: np.random.Generator) -> dict[int, Float
             (spare_m / flow_m3s[busy] ** 2).min() * network.model.diameter_m[device.link] ** 4 / MINOR_FACTOR
         )
         if most > 0:
-            capacity = np.exp(random.uniform(*np.log(TIGHT_CAPACITY), MEMBERS))
+            capacity = np.exp(random.uniform(np.log(LEAST_CAPACITY), np.log(MOST_CAPACITY), MEMBERS))
             found[device.link] = (random.random(MEMBERS) < TIGHT_SHARE) * most / capacity**2
     return found
 
