@@ -54,7 +54,7 @@ class LostSetpoint:
         is_huge = shown_m > _CODE_ABOVE * high_m
         is_code = (
             shown_m <= self._unset_m + 2 * SAME_M
-            or is_full_scale(shown_m, resolution_m)
+            or (shown_m > high_m and is_full_scale(shown_m, resolution_m))
             or (is_huge and not is_in_other_unit(shown_m, written_m or gauge_m or high_m / 2))
         )
         is_gauge_rescaled = bool(gauge_m and written_m and is_in_other_unit(gauge_m, written_m))

@@ -44,7 +44,9 @@ def test_plc_that_restarts_with_a_setpoint_of_zero_gets_the_last_one_back(roles)
     assert plant.run(5).written() == [40] and not plant.raised()
 
 
-@pytest.mark.parametrize(("shown_m", "is_restored"), [(999, True), (6553.5, True), (400, False), (6, False)])
+@pytest.mark.parametrize(
+    ("shown_m", "is_restored"), [(999, True), (6553.5, True), (400, False), (6, False), (3.2767, False)]
+)
 def test_error_code_is_overwritten_and_a_value_that_may_be_in_another_unit_is_not(shown_m, is_restored):
     plant = at_40_m("heartbeat", "pressure")
     plant.valves_follow, plant.values[SETPOINT] = False, shown_m
