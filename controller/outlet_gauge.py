@@ -21,15 +21,15 @@ class OutletGauge:
         self.key = (spec.name, "pressure")
         self._tag = config.tags.get(self.key)
         self._gauge_m = self._read_m = math.nan  # when the gauge and the read-back were last both seen
-        self._lowest_m = math.nan  # of that read-back and the writes since
+        self._lowest_m = self._latest_m = math.nan  # of that read-back and the writes since
 
     def compare(self, read_m: float, trusted: TrustedReadings) -> None:
         """Call with each read-back that holds a setpoint."""
         if (gauge_m := trusted.values.get(self.key)) is not None:
-            self._gauge_m, self._read_m, self._lowest_m = gauge_m, read_m, read_m
+            self._gauge_m, self._read_m, self._lowest_m, self._latest_m = gauge_m, read_m, read_m, read_m
 
     def note_write(self, metres: float) -> None:
-        self._lowest_m = min(self._lowest_m, metres)
+        self._lowest_m, self._latest_m = min(self._lowest_m, metres), metres
 
     def agrees(self, gauge_m: float | None, setpoint_m: float | None, share: float = 1.0) -> bool:
         """Whether both are known, and within this share of follow_m of each other."""
@@ -42,7 +42,7 @@ class OutletGauge:
         gauge_m, inlet_m = trusted.values.get(self.key), trusted.values.get((self._name, "inlet"))
         if gauge_m is None or not plausible_m[0] <= gauge_m <= plausible_m[1]:
             return None
-        was_away = abs(self._gauge_m - self._read_m) > self._follow_m
+        was_away = any(abs(self._gauge_m - m) > self._follow_m for m in (self._read_m, self._latest_m))
         is_still_low = plausible_m[0] <= self._gauge_m and (
             max(gauge_m, self._gauge_m) < self._lowest_m - self._follow_m
         )
