@@ -13,6 +13,7 @@ from flowmod.optimizer.schedule.soft_limits import HOURS_S
 
 MOST_NAMED = 5
 VOLUME_NOISE_M3 = 0.5
+MOST_INHERITED_M = 0.5
 IDLE_S = 120  # a pump may run against a shut outlet for this long in a day, as when two start in turn
 
 
@@ -35,6 +36,16 @@ def find_breaches(margins: LimitMargins, run: ScheduleRun) -> list[Breach]:
         message = f"EPANET finds no balanced solution at {scheduling.clock(run.unbalanced_s[0])}"
         found.append(Breach("balance", "", len(run.unbalanced_s), message))
     return found
+
+
+def is_no_worse(breaches: Sequence[Breach], before: Sequence[Breach]) -> bool:
+    """Whether all are slight shortfalls of pressure that were there before, as behind a tank that is low."""
+    short_m = {each.place: each.amount for each in before if each.limit == "min_pressure"}
+    return all(
+        each.limit == "min_pressure"
+        and each.amount <= min(short_m.get(each.place, 0.0) + SHORT_M, MOST_INHERITED_M)
+        for each in breaches
+    )
 
 
 def listed(breaches: Sequence[Breach]) -> str:

@@ -9,7 +9,7 @@ from threadpoolctl import threadpool_limits
 
 from flowmod.network.project import Floats
 from flowmod.network.tanks import extend_tank
-from flowmod.optimizer.schedule.breaches import Breach, find_breaches
+from flowmod.optimizer.schedule.breaches import Breach, find_breaches, is_no_worse
 from flowmod.optimizer.schedule.margins import BELOW_M, LimitMargins, survey_today
 from flowmod.optimizer.schedule.problem import DeviceLaw, InitialState, SchedulingProblem, build_problem
 from flowmod.optimizer.schedule.reduced import SkeletonAccuracy, choose_snapshots
@@ -30,7 +30,7 @@ from flowmod.optimizer.settings import Problem
 
 EASED_BUFFERS = (0.5, 0.0)  # the shares of the buffers that are tried where all of them break another limit
 RAISED_BUFFER, MOST_RAISES = 1.2, 2  # where fresh days show that the buffers are too small
-MENDING_ROUNDS = 2  # after a change of the buffers
+MENDING_ROUNDS = 2  # after a change of the buffers, and before an interim plan may inherit a shortfall
 RENEWAL_ROUNDS = 1  # each night, so that a schedule which is patched day after day stays cheap
 REPRICED_ROUNDS = 2  # where the prices are no longer those of the earlier schedule
 
@@ -53,6 +53,7 @@ class SchedulePlan:
     schedule: Schedule
     run: ScheduleRun
     breaches: list[Breach]  # with any, this is only the closest schedule found
+    inherited: list[Breach]  # slight shortfalls of an interim plan, which the schedule in force has too
     today: ScheduleRun
     today_breaches: list[Breach]
     buffer_m: Floats  # kept above the reserves, by hour and tank
@@ -113,6 +114,7 @@ def plan_schedule(
         schedule=found.schedule,
         run=found.run,
         breaches=found.breaches,
+        inherited=found.inherited,
         today=today,
         today_breaches=find_breaches(margins, today),
         buffer_m=found.buffer_m,
@@ -154,6 +156,7 @@ class _Judged:
     breaches: list[Breach]
     buffer_m: Floats
     reserves: ReserveCheck | None = None
+    inherited: list[Breach] = field(default_factory=list)
 
 
 @dataclass(frozen=True)
@@ -171,7 +174,13 @@ class _Planner:
         search, scheduling = self.search, self.margins.scheduling
         schedule, rounds = start or search.begin(), scheduling.settings.rounds
         search.keep_buffer(buffer_m := self._first_buffer_m(schedule) if buffer_m is None else buffer_m)
-        if start:
+        if start and scheduling.initial.interim_s is not None:
+            trials = search.adapt(schedule, min(rounds, MENDING_ROUNDS), least_rounds)
+            if (found := self._best(trials, buffer_m)).breaches:
+                if is_no_worse(found.breaches, find_breaches(self.margins, self.judge.run(start))):
+                    return replace(found, breaches=[], inherited=found.breaches)
+                trials = search.adapt(found.schedule, rounds)
+        elif start:
             trials = search.adapt(schedule, rounds, least_rounds)
         else:
             trials = search.improve(schedule, rounds, self.progress)

@@ -5,7 +5,7 @@ from datetime import datetime
 import pytest
 
 from flowmod.network import toolkit as en
-from flowmod.optimizer.schedule.breaches import find_breaches
+from flowmod.optimizer.schedule.breaches import Breach, find_breaches, is_no_worse
 from flowmod.optimizer.schedule.margins import survey_today
 from flowmod.optimizer.schedule.problem import InitialState, build_problem
 from flowmod.optimizer.schedule.schedule import Schedule
@@ -83,6 +83,21 @@ def test_interim_plan_answers_for_the_hours_in_which_it_may_be_followed(hilltop,
     with scheduling.open(released=True) as project:
         run = ScheduleSimulator(scheduling, project, margins.junctions).run(schedule)
     assert {breach.limit for breach in find_breaches(margins, run)} & {"end_level", "max_kw"} == limits
+
+
+@pytest.mark.parametrize(
+    ("limit", "place", "metres", "inherited"),
+    [
+        ("min_pressure", "a", 0.3, True),
+        ("min_pressure", "a", 0.4, False),
+        ("min_pressure", "b", 0.6, False),
+        ("min_pressure", "c", 0.1, False),
+        ("min_level", "a", 0.1, False),
+    ],
+)
+def test_interim_plan_inherits_only_a_slight_shortfall_of_the_one_in_force(limit, place, metres, inherited):
+    before = [Breach("min_pressure", "a", 0.3, ""), Breach("min_pressure", "b", 2.0, "")]
+    assert is_no_worse([Breach(limit, place, metres, "")], before) == inherited
 
 
 def test_date_chooses_the_day_that_the_command_plans(hilltop, planned):

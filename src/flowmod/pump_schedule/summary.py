@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from flowmod.optimizer.schedule.breaches import listed
 from flowmod.optimizer.schedule.day import SchedulePlan
 from flowmod.optimizer.schedule.margins import DRY_M
 from flowmod.optimizer.schedule.schedule import count_starts, runs
@@ -61,6 +62,8 @@ def peak_kw(plan: SchedulePlan, run: ScheduleRun, pumps: Sequence[str]) -> float
 
 def _warnings(plan: SchedulePlan) -> Iterator[str]:
     scheduling, check = plan.scheduling, plan.reserves
+    if plan.inherited:
+        yield f"{listed(plan.inherited)}, as under the schedule in force; no quick change mends that"
     if plan.cut_short:
         yield "schedule.time_limit_s cut the search short; a longer one may find a cheaper schedule"
     if check is None or check.held >= check.wanted:

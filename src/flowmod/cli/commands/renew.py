@@ -83,6 +83,8 @@ def _replan(site: "Site", state: Path, levels_m: dict[str, float], *, as_json: b
     from flowmod.pump_schedule.summary import summarise
 
     summary = summarise(replan(site, state, levels_m, datetime.now(UTC)))
+    for warning in summary["warnings"]:
+        say(f"warning: {warning}")
     if as_json:
         emit_json(summary)
     else:
