@@ -88,12 +88,15 @@ class PumpSchedule:
     def change_from(self, other: "PumpSchedule", limit_h: float) -> str:
         """Which link runs more than this many hours longer or shorter than in another schedule, if any.
 
-        Like pumps may change places: the one that runs longest is set against the one that did.
+        Like pumps may share their hours otherwise. Only if their sum has changed by that much is the one that
+        runs longest set against the one that did.
         """
         hours, before = self.running_hours(), other.running_hours()
         for station in self.stations:
             pumps = sorted(hours.keys() & before.keys() & set(station), key=hours.__getitem__)
-            before |= zip(pumps, sorted(before[pump] for pump in pumps), strict=True)
+            is_same_sum = abs(sum(hours[pump] - before[pump] for pump in pumps)) <= limit_h
+            compared = hours if is_same_sum else before
+            before |= zip(pumps, sorted(compared[pump] for pump in pumps), strict=True)
         for link in sorted(hours.keys() & before.keys()):
             if abs(hours[link] - before[link]) > limit_h:
                 change = f"for {hours[link]:.1f} h in place of {before[link]:.1f}"

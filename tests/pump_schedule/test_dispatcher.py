@@ -187,6 +187,8 @@ def test_like_pumps_that_change_places_are_no_change_of_schedule():
     before, after = replace(PLAN, links={"a": busy, "b": idle}), replace(PLAN, links={"a": idle, "b": busy})
     assert 'it runs "a" for 0.0 h in place of 20.0' in after.change_from(before, 8)
     assert not replace(after, stations=[["a", "b"]]).change_from(before, 8)
+    in_turn = {"a": [(0, 1.0), (36_000, 0.0)], "b": [(0, 0.0), (36_000, 1.0), (72_000, 0.0)]}
+    assert not replace(after, links=in_turn, stations=[["a", "b"]]).change_from(before, 8)
     assert replace(after, links={"a": busy, "b": busy}, stations=[["a", "b"]]).change_from(before, 8)
 
 
