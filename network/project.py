@@ -83,20 +83,23 @@ class Project:
         return self._aliases.get(name, name)
 
     def node_ids(self) -> list[str]:
-        return [self.node_id(i + 1) for i in range(self.node_count)]
+        return self._as_filed(en.all_node_ids(self.ph))
 
     def link_ids(self) -> list[str]:
-        return [self.link_id(i + 1) for i in range(self.link_count)]
+        return self._as_filed(en.all_link_ids(self.ph))
+
+    def _as_filed(self, ids: list[str]) -> list[str]:
+        return list(map(self.source.with_filed_ids, ids)) if self.source.long_ids else ids
 
     def node_types(self) -> NDArray[np.int64]:
-        return np.array([en.getnodetype(self.ph, i + 1) for i in range(self.node_count)])
+        return np.array(en.all_node_types(self.ph))
 
     def link_types(self) -> NDArray[np.int64]:
-        return np.array([en.getlinktype(self.ph, i + 1) for i in range(self.link_count)])
+        return np.array(en.all_link_types(self.ph))
 
     def link_ends(self) -> NDArray[np.int64]:
         """Each link's start and end, as places in the node arrays."""
-        return np.array([en.getlinknodes(self.ph, i + 1) for i in range(self.link_count)]).reshape(-1, 2) - 1
+        return np.array(en.all_link_nodes(self.ph)).reshape(-1, 2) - 1
 
     def node(self, name: str) -> int:
         try:

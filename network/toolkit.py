@@ -117,6 +117,24 @@ def _bind(name: str, inputs: str, outputs: str = "") -> Callable[..., Any]:
     return call if "s" in inputs + outputs or len(outputs) > 1 else get_number if outputs else set_numbers
 
 
+def _bind_all(name: str, counted: int, outputs: str) -> Callable[[ctypes.c_void_p], list[Any]]:
+    """A C function of an index, for every node or link: several times as fast as a call for each."""
+    function = _library[f"EN_{name}"]
+
+    def read(project: ctypes.c_void_p) -> list[Any]:
+        count = getcount(project, counted)
+        buffers = [ctypes.create_string_buffer(TEXT_BYTES) if s == "s" else _C_TYPES[s]() for s in outputs]
+        pointers, values = [ctypes.byref(buffer) for buffer in buffers], []
+        for index in range(1, count + 1):
+            if code := function(project, index, *pointers):
+                _check(code)
+            for buffer in buffers:
+                values.append(buffer.value)
+        return [value.decode("utf-8", "replace") for value in values] if outputs == "s" else values
+
+    return read
+
+
 def createproject() -> ctypes.c_void_p:
     _check(_library.EN_createproject(ctypes.byref(project := ctypes.c_void_p())))
     return project
@@ -395,3 +413,10 @@ R_IS_CLOSED = 2
 # Special values
 SET_CLOSED = -10000000000.0
 SET_OPEN = 10000000000.0
+
+# Not of the C API. Each gives one flat list.
+all_node_ids = _bind_all("getnodeid", NODECOUNT, "s")
+all_node_types = _bind_all("getnodetype", NODECOUNT, "i")
+all_link_ids = _bind_all("getlinkid", LINKCOUNT, "s")
+all_link_types = _bind_all("getlinktype", LINKCOUNT, "i")
+all_link_nodes = _bind_all("getlinknodes", LINKCOUNT, "ii")

@@ -49,7 +49,13 @@ def optimize_day(
     only at the start of each step of the site's own day. Raises SolveError only where today's operation
     breaks a limit too, such as max_pressure_m.
     """
-    inputs = load_day_inputs(problem, demand)
+    return optimize_inputs(load_day_inputs(problem, demand), workers, progress, every_period=every_period)
+
+
+def optimize_inputs(
+    inputs: DayInputs, workers: int | None, progress: Progress | None, *, every_period: bool = True
+) -> OptimalSetpoints:
+    """optimize_day, for a day that has been read already."""
     refuse_empty_objective(inputs)
     periods = OtherPeriods(inputs, wanted=every_period)
     with threadpool_limits(1):

@@ -64,6 +64,10 @@ class BatchLoopSimulator:
         few = np.union1d(at_source, np.array(list(model.pumps), dtype=int))
         self._links = np.arange(len(model.link_ids)) if site.limits.max_velocity_ms else few
 
+    def restarts(self, work: int) -> Sequence[Start]:
+        """None, since it does not follow the loop on its way to rest."""
+        return ()
+
     def run(
         self,
         curves: Sequence[Curve],
@@ -90,12 +94,13 @@ class BatchLoopSimulator:
         day, probes = self._day(today, snapshots, *state), []
         if probe:
             pressure_m, (inlet_m, outlet_m) = response.pressure_m(slice(None)), response.ends_m
-            leaking = batch.outflow_slope if model.leaks else np.zeros((1, 1), dtype=np.float32)
+            leaking = batch.outflow_slope * pressure_m if model.leaks else 0 * pressure_m[:, :1]
             changes = (
-                *(pressure_m.transpose(0, 2, 1), response.flow_lps, outlet_m, outlet_m - inlet_m),
+                map(np.ascontiguousarray, pressure_m.transpose(0, 2, 1)),
+                *(response.flow_lps, outlet_m, outlet_m - inlet_m),
                 response.link_flow_m3s(self._links),
                 response.skeleton_head_m(pump_ends[1]) - response.skeleton_head_m(pump_ends[0]),
-                1000 * (leaking * pressure_m).sum(axis=1),
+                1000 * leaking.sum(axis=1),
             )
             for change in zip(*changes, strict=True):
                 nudged = [value + PROBE_M * more for value, more in zip(state, change, strict=True)]

@@ -11,7 +11,7 @@ import numpy as np
 
 from flowmod.curves.curve import Curve, curve_at
 from flowmod.curves.design.case_plant import case_steps, open_plant
-from flowmod.curves.design.cases import DesignCase, day_work
+from flowmod.curves.design.cases import LARGE_DAY, DesignCase, day_work
 from flowmod.curves.design.problem import DesignProblem
 from flowmod.network import toolkit as en
 from flowmod.network.batch.snapshots import Iterate
@@ -53,10 +53,9 @@ class ClosedLoopRun:
         """When a curve is in force."""
         return [k for k, t in enumerate(self.day.times_s) if curve.applies(self.case.curve_time_s(t))]
 
-    def input_lps(self, curve: Curve, day: DayResults | None = None) -> Floats:
-        """What a curve reads in its steps; given a probe's day, in that."""
-        flows = (day or self.day).flow_lps
-        return np.asarray(np.sum([flows[name] for name in curve.input], axis=0)[self.steps(curve)])
+    def input_lps(self, curve: Curve) -> Floats:
+        """What a curve reads in its steps."""
+        return read_lps(curve, self.day)[self.steps(curve)]
 
 
 class ClosedLoopSimulator:
@@ -96,8 +95,18 @@ class ClosedLoopSimulator:
         recorder.record_levels(len(plant.times_s))
         return recorder.day
 
+    def restarts(self, work: int) -> Sequence[Start]:
+        """A large network has many like steps, so there one day starts them high and low in turn."""
+        return ("high or low",) if work > LARGE_DAY else ("high", "low")
+
     def run(
-        self, curves: Sequence[Curve], case: DesignCase, start: Start = "carried", *, probe: bool = False
+        self,
+        curves: Sequence[Curve],
+        case: DesignCase,
+        start: Start = "carried",
+        *,
+        probe: bool = False,
+        guess: Iterate | None = None,
     ) -> ClosedLoopRun:
         """One day. Each step starts from the curves' tops, their bottoms, or where the last one rested."""
         levels_m, plant = self._levels_m(case), self.plant(case)
@@ -160,6 +169,11 @@ class ClosedLoopSimulator:
         if case.forced and self._usual_levels_m is None:
             self._usual_levels_m = self.today(DesignCase("today")).tank_level_m
         return self._usual_levels_m if case.forced and self._usual_levels_m else {}
+
+
+def read_lps(curve: Curve, day: DayResults) -> Floats:
+    """By step, the flow that a curve reads, whether it is in force or not."""
+    return np.asarray(np.sum([day.flow_lps[name] for name in curve.input], axis=0))
 
 
 def step_ends(day: DayResults) -> list[int]:

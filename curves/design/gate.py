@@ -1,17 +1,18 @@
 """The gate: no curve is released until it has held every limit, and settled, in closed loop."""
 
 import math
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import islice
+from typing import Protocol
 
 import numpy as np
 
 from flowmod.curves.curve import Curve
-from flowmod.curves.design.batch_loop import BatchLoopSimulator
-from flowmod.curves.design.cases import LARGE_DAY, DesignCase
-from flowmod.curves.design.closed_loop import ClosedLoopRun, ClosedLoopSimulator, Start
+from flowmod.curves.design.cases import DesignCase
+from flowmod.curves.design.closed_loop import ClosedLoopRun, Start
 from flowmod.curves.design.limits import Criteria
 from flowmod.curves.design.linear import LinearisedLimits, linearise
 from flowmod.curves.design.result import Candidate, GateVerdict
@@ -22,7 +23,18 @@ from flowmod.network.project import Floats
 from flowmod.optimizer.pool import process_map
 
 Trial = tuple[DesignCase, Start]
-Simulator = ClosedLoopSimulator | BatchLoopSimulator
+
+
+class Simulator(Protocol):
+    """What runs a day of curves in closed loop: EPANET, or the batched solver."""
+
+    def restarts(self, work: int) -> Sequence[Start]:
+        """The starts, other than "carried", from which a day of this day_work may rest elsewhere."""
+
+    def run(
+        self, curves: Sequence[Curve], case: DesignCase, start: Start, *, probe: bool, guess: Iterate | None
+    ) -> ClosedLoopRun:
+        """`guess` is the iterate of an earlier run of that case, if it gave one."""
 
 
 @dataclass(frozen=True)
@@ -70,14 +82,28 @@ class Gate:
         self, curves: Sequence[Curve], trials: Sequence[Trial], moves_m: Floats | None = None
     ) -> list[TrialOutcome]:
         """With moves_m, each is also linearised for moves of the knots up to that size."""
+        known = self._outcomes if tuple(curves) == self._curves and moves_m is None else {}
+        new = [trial for trial in trials if trial not in known]
+        self._keep(curves, self._run([(curves, trial, moves_m, self._guesses.get(trial)) for trial in new]))
+        return [self._outcomes[trial] for trial in trials]
+
+    def _keep(self, curves: Sequence[Curve], outcomes: Iterable[TrialOutcome]) -> None:
         if tuple(curves) != self._curves:
             self._curves, self._outcomes = tuple(curves), {}
-        new = [trial for trial in trials if moves_m is not None or trial not in self._outcomes]
-        for outcome in self._run([(curves, trial, moves_m, self._guesses.get(trial)) for trial in new]):
+        for outcome in outcomes:
             self._outcomes[outcome.trial] = outcome
             self._guesses[outcome.trial] = outcome.run.iterate if outcome.run else None
             self.work += outcome.work
-        return [self._outcomes[trial] for trial in trials]
+
+    def judge_each(self, sets: Mapping[str, Sequence[Curve]], screen: int) -> dict[str, Candidate]:
+        """The verdicts on several sets, by name, with all their first stages run side by side."""
+        first, judged = self.main_trials[:screen], {}
+        outcomes = self._run([(curves, trial, None, None) for curves in sets.values() for trial in first])
+        for name, curves in sets.items():
+            self._keep(curves, islice(outcomes, len(first)))
+            judged[name] = self.judge(name, curves, screen=screen)[0]
+        self._guesses.clear()  # a loop that has not settled is a poor start for other curves
+        return judged
 
     def judge(self, name: str, curves: Sequence[Curve], *, screen: int = 0) -> tuple[Candidate, list[Trial]]:
         """The verdicts, and the trials that failed. A stage that fails is the last.
@@ -99,27 +125,20 @@ class Gate:
 def open_gate(
     simulator: Simulator, criteria: Criteria, cases: Sequence[DesignCase], workers: int
 ) -> Iterator[Gate]:
-    """A large network has many like steps, so there one day starts them high and low in turn."""
-    restarts: Sequence[Start] = ("high or low",) if criteria.day_work > LARGE_DAY else ("high", "low")
-    if isinstance(simulator, BatchLoopSimulator):
-        restarts = ()
     with process_map(partial(_attempt, simulator, criteria), min(workers, len(cases))) as run:
-        yield Gate(criteria, cases, run, restarts)
+        yield Gate(criteria, cases, run, simulator.restarts(criteria.day_work))
 
 
 def _attempt(simulator: Simulator, criteria: Criteria, task: _Task) -> TrialOutcome:
     curves, trial, moves_m, guess = task
-    simulate = (
-        partial(simulator.run, guess=guess) if isinstance(simulator, BatchLoopSimulator) else simulator.run
-    )
     try:
-        run = simulate(curves, *trial, probe=moves_m is not None)
+        run = simulator.run(curves, *trial, probe=moves_m is not None, guess=guess)
     except HydraulicsError as error:  # such as water that these curves trap between two shut valves
         verdict = GateVerdict(trial[0].name, trial[0].demand, math.nan, math.nan, 0.0, 0, 0, 1, (str(error),))
         return TrialOutcome(trial, verdict, None, 0.0, 0.0, 0.0)
     linear = None if moves_m is None else linearise(run, curves, criteria, moves_m)
     slacks = list(criteria.slacks(run.case, run.day))
-    misses = [(slack.hard, np.maximum(-slack.room - slack.give, 0).max(axis=1)) for slack in slacks]
+    misses = [(slack.hard, np.maximum(-(slack.room + slack.give).min(axis=1), 0)) for slack in slacks]
     hard_m = max(float(missed.max()) for hard, missed in misses if hard)
     soft_m = sum(float(missed.sum()) for hard, missed in misses if not hard)
     spare_m = np.array([slacks[0].room[:, own].min(axis=1, initial=np.inf) for own in criteria.watched]).T

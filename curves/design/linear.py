@@ -6,12 +6,13 @@ limit gets a row of its own, so that the LP sees it before it gets there.
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 from scipy import sparse
 
 from flowmod.curves.curve import Curve
-from flowmod.curves.design.closed_loop import ACTIVE_M, ClosedLoopRun
+from flowmod.curves.design.closed_loop import ACTIVE_M, ClosedLoopRun, read_lps
 from flowmod.curves.design.limits import TOLERANCE_M, Criteria
 from flowmod.network.project import Floats
 
@@ -84,16 +85,17 @@ def linearise(
             slopes.append(summed[k : k + 1])
             hard.append(slack.hard)
             continue
-        for k in range(len(room)):
-            if (near := np.flatnonzero(room[k] < 2 * reach[k].max())).size:
-                change = np.array([other.room[k, near] for other in probed]) - slack.room[k, near]
-                sensitivity = np.where(np.isfinite(change), change, 0) / nudge[k, :, None]
-                sensitivity *= abs(sensitivity) > NOISE
-                modes = _Modes(active[k], reach[k], side[k], offset[k], line[k])
-                for left, rows in _rows(room[k, near], sensitivity, modes):
-                    rooms.append(left)
-                    slopes.append(rows.T @ response[k])
-                    hard += [slack.hard] * len(left)
+        is_near = room < 2 * reach.max(axis=1, keepdims=True)
+        for k in np.flatnonzero(is_near.any(axis=1)).tolist():
+            near = is_near[k].nonzero()[0]
+            change = np.array([other.room[k].take(near) for other in probed]) - slack.room[k].take(near)
+            sensitivity = np.where(np.isfinite(change), change, 0) / nudge[k, :, None]
+            sensitivity *= abs(sensitivity) > NOISE
+            modes = _Modes(active[k], reach[k], side[k], offset[k], line[k])
+            for left, rows in _rows(room[k].take(near), sensitivity, modes):
+                rooms.append(left)
+                slopes.append(rows.T @ response[k])
+                hard += [slack.hard] * len(left)
     base = criteria.objective(day)
     gains = np.column_stack([criteria.objective(probe.day) - base for probe in run.probes]) * active / nudge
     return LinearisedLimits(
@@ -113,9 +115,8 @@ def _rows(room: Floats, sensitivity: Floats, modes: _Modes) -> Iterator[tuple[Fl
     stuck = room + modes.reach @ abs(slope) < -TOLERANCE_M / 2
     helping = sensitivity * (1 - modes.active[:, None]) * (harm > 0) * stuck
 
-    count = len(modes.reach)
-    corners = np.vstack([np.zeros(count), np.ones(count), -np.ones(count), np.eye(count), -np.eye(count)])
-    worst = np.unique((room + (corners * modes.reach) @ slope).argmin(axis=1))
+    at_corners = room + (_corners(len(modes.reach)) * modes.reach) @ slope
+    worst = np.array(sorted(set(at_corners.argmin(axis=1).tolist())))
     worst = worst[room[worst] < modes.reach @ abs(slope[:, worst])]
     yield room[worst] - modes.reach @ abs(helping[:, worst]), (slope + helping)[:, worst]
 
@@ -123,8 +124,15 @@ def _rows(room: Floats, sensitivity: Floats, modes: _Modes) -> Iterator[tuple[Fl
         past, rows = room + sensitivity[j] * modes.offset[j], slope + np.outer(modes.line[j], sensitivity[j])
         least = np.where((harm[j] < 0) & ~stuck, past - modes.reach @ abs(rows), np.inf)
         if least.min() < 0:
-            worst = np.unique([least.argmin(), np.where(least < 0, past, np.inf).argmin()])
+            worst = np.array(sorted({least.argmin(), np.where(least < 0, past, np.inf).argmin()}))
             yield past[worst], rows[:, worst]
+
+
+@cache
+def _corners(devices: int) -> Floats:
+    """The moves that are looked at: none, all devices together, and each alone, up and down."""
+    ones, alone = np.ones(devices), np.eye(devices)
+    return np.vstack([0 * ones, ones, -ones, alone, -alone])
 
 
 def _feedback(
@@ -142,7 +150,7 @@ def _feedback(
         flows, metres = np.array(curve.table).T
         j = list(run.day.outlet_m).index(curve.device)
         k = np.array(run.steps(curve), dtype=int)
-        read, *probed = (run.input_lps(curve, day) for day in days)
+        read, *probed = (read_lps(curve, day)[k] for day in days)
         right = np.clip(np.searchsorted(flows, read), 1, len(flows) - 1)
         share = np.clip((read - flows[right - 1]) / (flows[right] - flows[right - 1]), 0, 1)
         weights[k, j, first + right - 1], weights[k, j, first + right] = 1 - share, share

@@ -124,7 +124,7 @@ def _rows(
     every = np.arange(len(mode))
     gradient = np.asarray(by_knot(np.where(active, response.azp_m.T, 0), every).sum(axis=0))
     near = np.flatnonzero(room_m.min(axis=1) <= max(1.5 * reach_m.max(), room_m.min()))
-    room_m, change = room_m[near], np.nan_to_num(response.pressure_m(near))
+    room_m, change = room_m[near], response.pressure_m(near)
     tightest, rooms, slopes, columns = room_m.argmin(axis=0), [], [], []
     taken = [tightest]
     for j in range(-1, mode.shape[1]):

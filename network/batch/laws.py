@@ -23,6 +23,7 @@ from flowmod.network.quadratic import (
 )
 
 LEAST_FLOW_M3S = 1e-9
+TRANSPOSED_ROWS = 32  # at a time, so that they stay in the processor's cache
 SHUT_RESISTANCE = 1e6  # m per m3/s, of a link within a chain; more would be lost in single precision
 
 
@@ -34,7 +35,10 @@ def power(base: Reals, exponent: float) -> Reals:
 
 def by_snapshot(values: Reals, rows: Ints) -> Reals:
     """These rows, as columns."""
-    return np.ascontiguousarray(values[rows].T, dtype=np.float32)
+    columns = np.empty((values.shape[1], len(rows)), dtype=np.float32)
+    for first in range(0, len(rows), TRANSPOSED_ROWS):
+        columns[:, first : first + TRANSPOSED_ROWS] = values[rows[first : first + TRANSPOSED_ROWS]].T
+    return columns
 
 
 class Friction:

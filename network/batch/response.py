@@ -35,9 +35,16 @@ class Response:
     def pressure_m(self, junctions: Ints | slice) -> Reals:
         count = len(self._share)
         root, chain = self._chains.root[:count][junctions], self._chains.chain_of_node[:count][junctions]
-        change = self._head.astype(np.float32)[:, root]
-        change -= self._share[junctions] * self._drop.astype(np.float32)[:, chain]
-        return np.clip(change, -MOST_GAIN, MOST_GAIN, out=change)
+        change = np.empty((len(self._head), len(root), self._share.shape[1]), dtype=np.float32)
+        share = self._share[junctions]
+        for own, head, drop in zip(change, self._head, self._drop, strict=True):
+            lost = drop.astype(np.float32).take(chain, axis=0)
+            lost *= share
+            np.subtract(head.astype(np.float32).take(root, axis=0), lost, out=own)
+            np.clip(own, -MOST_GAIN, MOST_GAIN, out=own)
+            if np.isnan(own.sum()):  # in a snapshot that has diverged
+                np.nan_to_num(own, copy=False)
+        return change
 
     @property
     def azp_m(self) -> Floats:

@@ -3,6 +3,7 @@
 import datetime
 import re
 from collections.abc import Iterable, Sequence
+from functools import lru_cache
 from typing import Annotated
 
 from pydantic import BeforeValidator
@@ -22,6 +23,7 @@ def format_clock(second: float) -> str:
     return f"{int(second) // 3600:02}:{int(second) % 3600 // 60:02}"
 
 
+@lru_cache(maxsize=256)
 def parse_window(text: str) -> tuple[int, int]:
     ends = re.split("[-\u2013\u2014]", text)
     if len(ends) != 2:

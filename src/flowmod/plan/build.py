@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +12,9 @@ from flowmod.base.stages import announce
 from flowmod.curves.curve import write_curves
 from flowmod.curves.design.problem import Adjust, DesignOptions
 from flowmod.errors import InputError
-from flowmod.optimizer.day import optimize_day
+from flowmod.optimizer.day import optimize_day, optimize_inputs
+from flowmod.optimizer.day_inputs import load_day_inputs
+from flowmod.optimizer.pool import worker_count
 from flowmod.optimizer.setpoints import OptimalSetpoints
 from flowmod.output.console import Progress
 from flowmod.output.files import staged, write_csv, write_json
@@ -42,18 +45,19 @@ def find_plan(
 ) -> Plan:
     """With `evidence`, `site` is the calibrated one. The last two are as in DesignOptions."""
     _refuse_without_devices(site)
-    share = 1.0 if setpoints_only else SETPOINTS_SHARE
     announce("Finding the best setpoints")
-    setpoints = optimize_day(site, workers=workers, progress=part_of(progress, 0, share))
     if setpoints_only:
-        return Plan(site, setpoints, evidence=evidence)
-    from flowmod.curves.design.pipeline import design_curves  # slow to load, like the report below
+        return Plan(site, optimize_day(site, workers=workers, progress=progress), evidence=evidence)
+    from flowmod.curves.design.groundwork import lay_groundwork  # slow to load, like the report below
+    from flowmod.curves.design.pipeline import CurveDesigning
 
+    inputs, count = load_day_inputs(site), worker_count(workers)
+    solve = partial(optimize_inputs, inputs, progress=part_of(progress, 0, SETPOINTS_SHARE))
+    ground = lay_groundwork(site, inputs.today, solve, pump_states, count)
+    del inputs, solve  # or every worker from here on would hold them too
     options = design_options(site, evidence, adjust, pump_states)
-    design = design_curves(
-        site, setpoints, workers=workers, progress=part_of(progress, share, 1), options=options
-    )
-    return Plan(site, setpoints, design, evidence)
+    design = CurveDesigning(site, ground, options, count, part_of(progress, SETPOINTS_SHARE, 1)).run()
+    return Plan(site, ground.plan, design, evidence)
 
 
 def design_options(
@@ -68,7 +72,7 @@ def design_options(
     return DesignOptions(
         ensemble=evidence.ensemble if evidence else None,
         lateness_s={source.name: source.lateness_s + delay_s for source in sources if source.lateness_s},
-        held_flow=held_flow_ratio(site.control, site.plant),
+        held_flow=1.0 if site.curves.trust_model else held_flow_ratio(site.control, site.plant),
         logged=[logger.node for logger in site.logger],
         pump_states=pump_states,
         adjust=adjust or tuple,

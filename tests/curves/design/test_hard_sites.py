@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from flowmod.curves.curve import curve_at, read_curves
-from flowmod.curves.design import pipeline
+from flowmod.curves.design import candidates
 from flowmod.network import toolkit as en
 from flowmod.network.hydraulics import Hydraulics
 from flowmod.plan.build import design_options
@@ -91,7 +91,7 @@ def test_when_tuning_finds_nothing_each_device_goes_as_far_as_it_safely_can(stre
             0
         ]
 
-    monkeypatch.setattr(pipeline._Designer, "_tune", too_low)
+    monkeypatch.setattr(candidates.Designer, "_tune", too_low)
     site = street(**ONE_FEED)
     site = site.model_copy(update={"network": site.network.model_copy(update={"demand_pattern": [0.3, 0.9]})})
     result = design(site)
