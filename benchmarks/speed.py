@@ -60,24 +60,30 @@ def baseline() -> Timing:
 
 
 @cache
-def optimize(site: Path, *flags: object) -> Timing:
-    """The command as a user runs it. Its memory is that of all its processes, shared pages counted once."""
+def optimize(site: Path, *flags: object, memory: bool = False) -> Timing:
+    """The command as a user runs it. To watch its `memory` takes a tenth of a core from it."""
     with tempfile.TemporaryDirectory() as out:
         command = [sys.executable, "-m", "flowmod", "optimize", site, "--out", out, *flags]
-        began, before, most = time.perf_counter(), _children_cpu_s(), 0
+        began, before = time.perf_counter(), _children_cpu_s()
         process = psutil.Popen(list(map(str, command)), stdout=subprocess.DEVNULL)
-        while process.poll() is None:
-            with suppress(psutil.Error):
-                parts = [each.memory_full_info() for each in (process, *process.children(recursive=True))]
-                most = max(most, sum(getattr(part, "pss", part.uss) for part in parts))
-            with suppress(psutil.TimeoutExpired):
-                process.wait(POLL_S)
-        wall_s, cpu_s = time.perf_counter() - began, _children_cpu_s() - before
-        if process.returncode:
+        peak = f", {_peak_bytes(process) / 1e6:,.0f} MB" if memory else ""
+        if process.wait():
             sys.exit(f"optimize failed on {site}")
+        wall_s, cpu_s = time.perf_counter() - began, _children_cpu_s() - before
         curves = json.loads(Path(out, "summary.json").read_text(encoding="utf-8"))["curves"]
     held = f", holds {curves['reliability']['held']:.1%}" if curves["reliability"] else ""
-    return Timing(wall_s, cpu_s, f"AZP {curves['azp_m']:.2f} m{held}, {most / 1e6:,.0f} MB")
+    return Timing(wall_s, cpu_s, f"AZP {curves['azp_m']:.2f} m{held}{peak}")
+
+
+def _peak_bytes(process: psutil.Popen) -> int:
+    """Of a process and all its children until it ends, with shared pages counted once."""
+    most = 0
+    while process.poll() is None:
+        with suppress(psutil.Error):
+            parts = [each.memory_full_info() for each in (process, *process.children(recursive=True))]
+            most = max(most, sum(getattr(part, "pss", part.uss) for part in parts))
+        time.sleep(POLL_S)
+    return most
 
 
 def _children_cpu_s() -> float:
@@ -85,11 +91,11 @@ def _children_cpu_s() -> float:
     return float(spent.children_user + spent.children_system)
 
 
-def optimize_generated(generate: Callable[[Path], Problem], *flags: object) -> Timing:
+def optimize_generated(generate: Callable[[Path], Problem], *flags: object, memory: bool = False) -> Timing:
     with tempfile.TemporaryDirectory() as folder:
         path, problem = Path(folder, "generated.toml"), generate(Path(folder))
         write_site(Site.model_validate(problem.model_dump(exclude_unset=True)), path)
-        return optimize(path, *flags)
+        return optimize(path, *flags, memory=memory)
 
 
 def many_valves(_: Path) -> Problem:
@@ -128,7 +134,7 @@ def rows(flags: list[object]) -> dict[str, tuple[float, Callable[[], tuple[Timin
         "default": (1 / 3, lambda: (optimize(BWFL, *flags), baseline())),
         "trusted": (1 / 6, lambda: (optimize(BWFL, "--trust-model", *flags), baseline())),
         "history": (1, lambda: (optimize(*measured, *flags), baseline())),
-        "city": (15, lambda: (optimize_generated(city, *flags), optimize(BWFL, *flags))),
+        "city": (15, lambda: (optimize_generated(city, *flags, memory=True), optimize(BWFL, *flags))),
         "valves": (10, lambda: (optimize_generated(many_valves, *flags), optimize(MODENA, *flags))),
         "solver": (1 / 5, solver),
     }

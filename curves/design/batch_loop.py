@@ -24,6 +24,7 @@ from flowmod.network.project import Floats
 from flowmod.sim.closed_loop import GAIN
 
 AGREES_M = 0.1  # with EPANET at every customer today, or the batched solver is not used
+PATIENCE = 9  # of Newton's steps, for curves that may never settle
 
 
 @dataclass(frozen=True)
@@ -81,7 +82,9 @@ class BatchLoopSimulator:
         snapshots, steps = self._snapshots(case), np.arange(len(today.times_s))
         law = CurveLaw(network, curves, np.array([case.curve_time_s(t) for t in today.times_s]))
         iterate = self._solver.first_guess(snapshots)
-        batch = SolvedBatch(self._solver, snapshots, steps, guess or iterate, law, last=True)
+        batch = SolvedBatch(
+            self._solver, snapshots, steps, guess or iterate, law, last=True, patience=PATIENCE
+        )
         iterate.put(solved := steps[batch.converged], batch.iterate.take(solved))
         response, model = Response(batch), network.model
         pump_ends = model.ends[list(model.pumps)].reshape(-1, 2).T

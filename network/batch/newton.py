@@ -33,6 +33,7 @@ BALANCED_M = 1e-3  # by default, the most that any chain's energy equation may b
 BALANCED_SHARE = 5e-5  # of the peak demand, for the outflows that follow pressure
 FIRST_STEPS, MOST_STEPS = 8, 60  # the snapshots that the first steps leave go on in batches of their own
 STRAGGLERS = 0.15  # the share of a batch that may be left so
+SEVERAL = 4  # unsolved snapshots, which are unlikely all to come right
 DAMPING = 0.5  # of every third of those later steps, which breaks a cycle
 SOURCE_CONDUCTANCE = 1e8  # m3/s per m, from a tank or a reservoir to its given head
 
@@ -48,7 +49,9 @@ class SolvedBatch:
         start: Iterate,
         feedback: Feedback | None,
         last: bool,
+        patience: int = MOST_STEPS,
     ) -> None:
+        """It gives up once `patience` steps in a row have solved no more, and several are left."""
         self.solver, self.snapshots, self.rows, self._feedback = solver, batch, rows, feedback
         self._network = network = solver.network
         self._losses = LinkLosses(network, solver.friction, solver.ensemble, batch)
@@ -76,14 +79,19 @@ class SolvedBatch:
         self.iterate = Iterate(start.flow_m3s.astype(float), start.head_m.astype(float), start.mode)
         self._carry(self.outflows.demand_m3s)
         with np.errstate(all="ignore"):  # a snapshot that diverges is only marked so
-            self._run(last)
+            self._run(last, patience)
 
-    def _run(self, last: bool) -> None:
+    def _run(self, last: bool, patience: int) -> None:
         self._evaluate()
+        fewest, gained_at = len(self.rows), 0
         for step in range(MOST_STEPS if last else FIRST_STEPS):
             before = self.iterate
             self.converged = self._step()
             if self.converged.mean() >= (1 if last else 1 - STRAGGLERS):
+                break
+            if (left := int((~self.converged).sum())) < fewest:
+                fewest, gained_at = left, step
+            elif left >= SEVERAL and step - gained_at >= patience:
                 break
             if last and step % 3 == 1 and step < MOST_STEPS - 2:
                 kept = DAMPING * ~self.converged

@@ -1,5 +1,7 @@
 """The command line. Each module in flowmod.cli.commands is one command."""
 
+import atexit
+import gc
 import importlib
 import os
 import pkgutil
@@ -82,4 +84,5 @@ def main() -> None:
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")
     signal.signal(signal.SIGTERM, _terminate)
+    atexit.register(gc.freeze)  # or Python spends half a second on freeing the libraries
     cli(prog_name="flowmod")
