@@ -33,7 +33,7 @@ AIMS_M = {
     "pescara": 29.15,
 }
 DEMANDS = (1, 0.85, 1.15)
-UNSEEN_DEMAND = 1.11  # on no case's grid of levels
+UNSEEN_DEMANDS = (0.885, 0.96, 1.035, 1.11)  # between the gate's levels
 BISECTIONS, HIGHEST_M = 10, 100.0
 
 
@@ -51,13 +51,14 @@ def measure(name: str, keys: dict[str, Any], workers: int | None) -> list[object
     assert plan.design
     with tempfile.TemporaryDirectory() as folder:
         write_plan(plan, Path(folder))
-        judged = {demand: referee(case, Path(folder), demand) for demand in (*DEMANDS, UNSEEN_DEMAND)}
+        judged = {demand: referee(case, Path(folder), demand) for demand in (*DEMANDS, *UNSEEN_DEMANDS)}
     today_m, best_m, azp_m = (judged[1][key]["azp_m"] for key in ("today", "setpoints", "closed_loop"))
     loops = {demand: verdict["closed_loop"] for demand, verdict in judged.items()}
     bad = sum(loops[d][f"steps_{key}"] for d in DEMANDS for key in ("short", "restless", "unbalanced"))
     return [
         *(name, best_m, azp_m, AIMS_M[name], f"{(today_m - azp_m) / (today_m - best_m):.1%}", bad),
-        *(loops[UNSEEN_DEMAND]["worst_shortfall_m"], plan.design.paper.verdicts[0].worst_shortfall_m),
+        max(loops[demand]["worst_shortfall_m"] for demand in UNSEEN_DEMANDS),
+        plan.design.paper.verdicts[0].worst_shortfall_m,
     ]
 
 

@@ -49,7 +49,11 @@ class CurveSettings(Section):
         False, description="Let a curve fall as flow rises. Its last point is still its highest."
     )
     demand_range: float = Field(
-        0.15, ge=0, le=0.6, description="The curves hold from this share below the expected demand to above."
+        0.15,
+        ge=0,
+        le=0.6,
+        description="The curves are proven at this share below and above the expected demand, and at a few "
+        "levels in between.",
     )
     margin_m: float = Field(
         0.0, ge=0, le=50, description="An extra, added to the minimum pressure of every customer."

@@ -102,6 +102,8 @@ def command(
         emit_json(summary)
         return
     _show(summary)
+    if site.curves.trust_model and not setpoints_only:
+        click.echo("With a trusted model the curves have no margin, and any other day can be short.")
     taken_s, written = time.perf_counter() - started, "setpoints.csv" if setpoints_only else "report.html"
     click.echo(f"\nTook {taken_s:.1f} s; solving {summary['steps']} steps took {summary['solve_s']:.2f} s.")
     click.echo(f"Wrote {out / written}")

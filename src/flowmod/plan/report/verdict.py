@@ -121,7 +121,10 @@ def _warnings(facts: Comparison, units: Units) -> Iterator[str]:
         yield f"{note[0].upper()}{units.reword(note[1:]).rstrip('.')}."
     if facts.design:
         if facts.site.curves.trust_model:
-            yield "The model is taken as exact. A real network differs from it, and will often be short."
+            yield (
+                "The model is taken as exact, and the curves fit its test days closely. A day between those "
+                "can be short. A real network differs from the model, and will often be short."
+            )
         if (found := facts.design.reliability) and found.falls_short:
             yield "The curves miss the reliability asked for: a device's range or a limit is in the way."
     for tank, levels_m in facts.planned.tank_level_m.items():
