@@ -51,7 +51,7 @@ def main() -> None:
                     f"handed back for {day.handed_back_min} min, {day.under_reserve_m:.2f} m under a reserve"
                 )
                 print(f"day {number}: {figures}", *day.failures[:1], sep="\n  ", flush=True)
-    print(f"There were {sum(day.replans for day in days) / len(days):.1f} new schedules a day.")
+    print(f"There were {sum(len(day.replans_s) for day in days) / len(days):.1f} new schedules a day.")
     print(f"The reserves were kept on {sum(day.kept_reserves for day in days)} of {len(days)} days.")
     print(
         f"The pumps were handed back on {sum(day.handed_back_min > 0 for day in days)} of {len(days)} days."

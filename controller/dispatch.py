@@ -5,11 +5,13 @@ The safe state of pumps is the PLC's own level control, which runs whenever the 
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
+from zoneinfo import ZoneInfo
 
 from flowmod.controller.alarms import AlarmKind, Alarms
 from flowmod.controller.guard import WriteLimits
 from flowmod.controller.ports import CycleTime, Key
 from flowmod.controller.pump_schedule import LinkStatus, PumpSchedule, PumpScheduleError
+from flowmod.controller.switching import CommandedLink, SwitchingRecord
 from flowmod.controller.trust import TrustedReadings
 
 ACTIVE: Key = ("", "active")
@@ -26,32 +28,13 @@ SAME = 1e-6  # stored numbers are rounded
 STARTING_S = 120.0  # for a pump to report that it runs
 
 
-@dataclass(frozen=True)
-class CommandedLink:
-    """A pump or valve with a command tag."""
-
-    link: str
-    least: float  # of its settings other than 0
-    most: float
-    min_run_s: float
-    min_rest_s: float
-    has_remote: bool = False
-
-
 @dataclass
 class _LinkState:
-    """What is known of a link. The time of a change that was not seen is unknown, and holds nothing up."""
+    """What is known of a link."""
 
-    setting: float | None = None
-    changed_s: float = -math.inf
-    changed_unix_s: float | None = None
+    switching: SwitchingRecord
     echoed_s: float = -math.inf  # when its command tag last held what was sent
     obeyed_s: float = -math.inf
-
-    def take(self, setting: float, now: CycleTime) -> None:
-        if self.setting is not None and (setting > 0) != (self.setting > 0):
-            self.changed_s, self.changed_unix_s = now.monotonic_s, now.unix_s
-        self.setting = setting
 
 
 @dataclass(frozen=True)
@@ -65,6 +48,7 @@ class DispatchConfig:
     shadow: bool
     has_heartbeat: bool = False
     reserves_m: Mapping[str, float] = field(default_factory=dict)  # those that the site states
+    timezone: str = "UTC"
 
 
 class ScheduleDispatcher:
@@ -79,7 +63,10 @@ class ScheduleDispatcher:
         }
         self.limits |= {ACTIVE: WriteLimits(0, 1), HEARTBEAT: WriteLimits(0, math.inf)}
         self._schedule: PumpSchedule | None = None
-        self._links = {c.link: _LinkState() for c in config.links}
+        self._links = {
+            c.link: _LinkState(SwitchingRecord(c, ZoneInfo(config.timezone))) for c in config.links
+        }
+        self._recalled: Mapping[str, LinkStatus] = {}
         self._levels_m: dict[str, float] = {}  # the last that could be trusted
         self._missing: str | None = "no level has been read yet"  # why the levels cannot be used
         self._now: CycleTime | None = None
@@ -96,6 +83,11 @@ class ScheduleDispatcher:
             )
         if odd := sorted(set(self.config.tanks) - set(schedule.levels_m)):
             raise PumpScheduleError(f'the schedule plans no level for tank "{odd[0]}"; {cure}')
+        if schedule.unreserved:
+            raise PumpScheduleError(
+                f'it keeps no reserve in tank "{schedule.unreserved[0]}", since it was made for a site '
+                f"without command tags; {cure}"
+            )
         for tank, reserve_m in self.config.reserves_m.items():
             if (kept_m := schedule.reserves_m.get(tank, 0.0)) < reserve_m - SAME:
                 raise PumpScheduleError(
@@ -105,17 +97,36 @@ class ScheduleDispatcher:
             for _, setting in schedule.links[link.link]:
                 if setting and not link.least - SAME <= setting <= link.most + SAME:
                     raise PumpScheduleError(f'"{link.link}" cannot take the setting {setting:g}; {cure}')
+            if (
+                link.max_starts is not None
+                and (starts := len(schedule.starts_s(link.link))) > link.max_starts
+            ):
+                raise PumpScheduleError(
+                    f'it starts "{link.link}" {starts} times, and max_starts is {link.max_starts}; {cure}'
+                )
 
-    def follow(self, schedule: PumpSchedule | None, reason: str = "") -> None:
+    def recall(self, statuses: Mapping[str, LinkStatus]) -> None:
+        """Before the first cycle: go on with the runs, rests and starts that an earlier process knew of."""
+        self._recalled = statuses
+
+    def follow(self, schedule: PumpSchedule | None) -> None:
+        """Take up a plan's schedule. A start that it needs beyond the day's limit will be left out."""
         if schedule:
             self.check(schedule)
         if schedule != self._schedule:
             self._schedule, self._fault = schedule, None
-            if reason:
-                self._note(ALARM, "", "new schedule", reason)
+
+    def follow_replanned(self, schedule: PumpSchedule) -> None:
+        """Take up a schedule in place of the plan's, unless it needs too many starts and that does not."""
+        self.check(schedule)
+        if (excess := self._out_of_starts(schedule)) and not self._out_of_starts(self._schedule):
+            raise PumpScheduleError(f"the new schedule is not used: {excess}")
+        if schedule != self._schedule:
+            self._note(ALARM, "", "new schedule", "it was made from the tanks' levels")
+        self.follow(schedule)
 
     def reason_to_replan(self) -> str | None:
-        """Which tank is on its way to a hand-back, if any, as of the last cycle."""
+        """Which tank is on its way to a hand-back, or which link lacks starts, as of the last cycle."""
         schedule, now = self._schedule, self._now
         if not (schedule and now) or self.config.shadow or self._missing:
             return None
@@ -127,7 +138,7 @@ class ScheduleDispatcher:
             allowed_m = min(self.config.max_drift_m, spare_m if level_m < planned_m else math.inf)
             if abs(level_m - planned_m) > REPLAN_DRIFT * allowed_m:
                 return f'tank "{tank}" stands at {level_m:.2f} m where {planned_m:.2f} m was planned'
-        return None
+        return self._out_of_starts(schedule)
 
     def levels_m(self) -> dict[str, float] | None:
         """The tanks' levels, if all are fresh."""
@@ -135,11 +146,8 @@ class ScheduleDispatcher:
 
     def link_statuses(self) -> dict[str, LinkStatus]:
         """Of the links whose state is known."""
-        return {
-            name: LinkStatus(state.setting, state.changed_unix_s)
-            for name, state in self._links.items()
-            if state.setting is not None
-        }
+        known = {name: status for name, state in self._links.items() if (status := state.switching.status)}
+        return {**self._recalled, **known}
 
     def observe(self, trusted: TrustedReadings, now: CycleTime) -> None:
         """Keep up with the tanks and the pumps while another controller commands them."""
@@ -147,7 +155,8 @@ class ScheduleDispatcher:
         self._commanding, self._now = False, None
         self._alarms.set(ALARM, "", None)
         for link in self.config.links:
-            self._keep_up(link, trusted.values.get((link.link, "running")), now)
+            sent = trusted.values.get((link.link, "command"))
+            self._keep_up(link, trusted.values.get((link.link, "running"), sent), now)
             self._alarms.set(AlarmKind.NOT_FOLLOWING, f"link {link.link}", None)
 
     def propose(self, trusted: TrustedReadings, now: CycleTime) -> dict[Key, float]:
@@ -170,12 +179,12 @@ class ScheduleDispatcher:
             if by_hand or not was_commanding:
                 self._keep_up(link, values.get((link.link, "running")), now)
             if self._schedule and self._commanding and not by_hand:
-                writes[link.link, "command"] = self._command(
-                    link, self._schedule.setting(link.link, now.day_s), now
-                )
+                writes[link.link, "command"] = sent = state.switching.command(self._schedule, now)
                 if not self.config.shadow and now.monotonic_s - state.obeyed_s > STARTING_S:
+                    off_schedule[link.link] = f"it is told to be {'on' if sent else 'off'}, and is not"
+                elif not self.config.shadow and state.switching.is_out_of_starts:
                     off_schedule[link.link] = (
-                        f"it is told to be {'on' if state.setting else 'off'}, and is not"
+                        f"it has had today's {link.max_starts} starts, so it is left off"
                     )
             elif self._commanding:
                 off_schedule[link.link] = "an operator has it, so it is off the schedule"
@@ -198,27 +207,28 @@ class ScheduleDispatcher:
             elif tank not in self._levels_m or now.monotonic_s - fault.since_s > self.config.stale_s:
                 self._missing = fault.why
         for link, state in self._links.items():
-            sent, running = state.setting or 0.0, values.get((link, "running"))
+            if link in self._recalled:
+                state.switching.recall(self._recalled[link], now)
+            sent, running = state.switching.setting or 0.0, values.get((link, "running"))
             if abs(values.get((link, "command"), math.inf) - sent) <= ECHO_SHARE * max(sent, 1):
                 state.echoed_s = now.monotonic_s
             if running is None or bool(running) == (sent > 0):
                 state.obeyed_s = now.monotonic_s
+        self._recalled = {}
 
     def _keep_up(self, link: CommandedLink, running: float | None, now: CycleTime) -> None:
         """Keep up with a link that someone else commands."""
         state = self._links[link.link]
         state.echoed_s = state.obeyed_s = now.monotonic_s
         if running is not None:
-            state.take(link.most * bool(running), now)
+            state.switching.see(bool(running), now)
 
-    def _command(self, link: CommandedLink, wanted: float, now: CycleTime) -> float:
-        """A switch waits until the run or rest before it has lasted long enough."""
-        state = self._links[link.link]
-        if state.setting is not None and (wanted > 0) != (state.setting > 0):
-            least_s = link.min_run_s if state.setting else link.min_rest_s
-            wanted = state.setting if now.monotonic_s - state.changed_s < least_s else wanted
-        state.take(wanted, now)
-        return wanted
+    def _out_of_starts(self, schedule: PumpSchedule | None) -> str | None:
+        """Which link a schedule would start too often today, if any."""
+        for name, state in self._links.items():
+            if schedule and self._now and state.switching.lacks_starts(schedule, self._now):
+                return f'"{name}" would start more than {state.switching.link.max_starts} times today'
+        return None
 
     def _reason_to_hand_back(self, now: CycleTime) -> str | None:
         if not (schedule := self._schedule):
@@ -232,6 +242,8 @@ class ScheduleDispatcher:
         if self._fault:
             if now.monotonic_s - self._fault[1] < HANDED_BACK_S or self._tank_fault(schedule, now, RECOVERED):
                 return self._fault[0]
+            if excess := self._out_of_starts(schedule):
+                return f"under the schedule, {excess}"
             self._fault = None
         oldest_s = now.monotonic_s - self.config.stale_s
         unheld = [name for name, link in self._links.items() if self._commanding and link.echoed_s < oldest_s]

@@ -27,6 +27,7 @@ class LinkStatus:
 
     setting: float
     since_unix_s: float | None  # when it last went on or off, if that was seen
+    starts_unix_s: tuple[float, ...] = ()  # those of the last two days that were sent or seen
 
 
 @dataclass(frozen=True)
@@ -38,6 +39,7 @@ class PumpSchedule:
     levels_m: Mapping[str, Sequence[float]]  # planned, evenly from start_s to 24 hours later
     reserves_m: Mapping[str, float]
     expires_unix_s: float | None = None
+    unreserved: Sequence[str] = field(default_factory=list)  # the tanks that it may draw empty
     # The controller does not use the rest, which the next schedule is planned from.
     buffers_m: Mapping[str, Sequence[float]] = field(default_factory=dict)  # by tank, hourly from start_s
     power_kw: Mapping[str, Sequence[float]] = field(default_factory=dict)  # by charged supply, from start_s
@@ -45,6 +47,7 @@ class PumpSchedule:
     peaks_kw: Mapping[str, float] = field(default_factory=dict)  # of the billing month, before start_unix_s
     start_unix_s: float | None = None
     stations: Sequence[Sequence[str]] = field(default_factory=list)  # of like pumps in parallel
+    starts_today: Mapping[str, int] = field(default_factory=dict)  # from midnight to start_s inclusive
     # The levels that each night's plan returns to, evenly from midnight. By default this schedule's own.
     reference_levels_m: Mapping[str, Sequence[float]] = field(default_factory=dict)
 
@@ -68,6 +71,16 @@ class PumpSchedule:
     def setting(self, link: str, day_s: float) -> float:
         changes = self.links[link]
         return changes[bisect_right(changes, day_s % DAY_S, key=lambda change: change[0]) - 1][1]
+
+    def starts_s(self, link: str) -> list[float]:
+        """The times at which a link goes on. A run that goes on past midnight starts once."""
+        changes = self.links[link]
+        return [t for (_, before), (t, on) in pairwise([changes[-1], *changes]) if on and not before]
+
+    def is_in_overnight_run(self, link: str, day_s: float) -> bool:
+        """Whether the link is on, and has been since before midnight."""
+        changes = self.links[link]
+        return bool(changes[-1][1]) and all(setting for second, setting in changes if second <= day_s)
 
     def level_m(self, tank: str, day_s: float) -> float:
         levels = self.levels_m[tank]
@@ -124,6 +137,8 @@ def schedule_from(stored: Mapping[str, Any]) -> PumpSchedule:
         levels_m=_series(stored["levels_m"]),
         reserves_m={tank: float(level) for tank, level in stored["reserves_m"].items()},
         expires_unix_s=None if stored["expires_unix_s"] is None else float(stored["expires_unix_s"]),
+        unreserved=list(map(str, stored.get("unreserved", []))),
+        starts_today={link: int(count) for link, count in stored.get("starts_today", {}).items()},
         buffers_m=_series(stored.get("buffers_m", {})),
         reference_levels_m=_series(stored.get("reference_levels_m", {})),
         power_kw=_series(stored.get("power_kw", {})),

@@ -10,7 +10,7 @@ from threadpoolctl import threadpool_limits
 from flowmod.network.project import Floats
 from flowmod.network.tanks import extend_tank
 from flowmod.optimizer.schedule.breaches import Breach, find_breaches, is_no_worse
-from flowmod.optimizer.schedule.margins import BELOW_M, LimitMargins, survey_today
+from flowmod.optimizer.schedule.margins import BELOW_M, LimitMargins
 from flowmod.optimizer.schedule.problem import DeviceLaw, InitialState, SchedulingProblem, build_problem
 from flowmod.optimizer.schedule.reduced import SkeletonAccuracy, choose_snapshots
 from flowmod.optimizer.schedule.reserves import (
@@ -21,11 +21,12 @@ from flowmod.optimizer.schedule.reserves import (
     level_deviations,
     size_buffer,
 )
-from flowmod.optimizer.schedule.schedule import Change, Schedule, counted_from
+from flowmod.optimizer.schedule.schedule import Change, Schedule, counted_from, tidy
 from flowmod.optimizer.schedule.search import ScheduleSearch, ScheduleTrial
 from flowmod.optimizer.schedule.settings import ScheduleSettings
 from flowmod.optimizer.schedule.simulator import ScheduleRun, ScheduleSimulator
 from flowmod.optimizer.schedule.soft_limits import HOURS_S, soft_limits_for
+from flowmod.optimizer.schedule.today import survey_today
 from flowmod.optimizer.settings import Problem
 
 EASED_BUFFERS = (0.5, 0.0)  # the shares of the buffers that are tried where all of them break another limit
@@ -99,6 +100,8 @@ def plan_schedule(
         scheduling.open(released=True) as extended,
     ):
         judge = ScheduleSimulator(scheduling, project, margins.junctions)
+        if start and scheduling.initial.links:
+            margins = margins.taking_over_from(judge.run(start))
         snapshots, reduction = choose_snapshots(margins, judge.other_links)
         with snapshots.project:
             soft_limits = soft_limits_for(snapshots)
@@ -136,9 +139,9 @@ def _resumed(
     if earlier is None or not set(earlier.links) >= set(links):
         return None, None
     lines = []
-    for switch in scheduling.switches:  # its speeds or settings may be others by now
+    for switch in scheduling.switches:  # its settings or its limits may be others by now
         line = counted_from(earlier.links[switch.link], scheduling.start_s)
-        lines.append([(second, switch.nearest_setting(setting)) for second, setting in line])
+        lines.append(switch.allowed(tidy((t, switch.nearest_setting(setting)) for t, setting in line)))
     buffers_m = [
         earlier.buffers_m.get(tank.name, ()) if is_reserved else np.zeros(len(HOURS_S))
         for tank, is_reserved in zip(scheduling.tanks, scheduling.reserved, strict=True)
@@ -175,12 +178,8 @@ class _Planner:
         schedule, rounds = start or search.begin(), scheduling.settings.rounds
         search.keep_buffer(buffer_m := self._first_buffer_m(schedule) if buffer_m is None else buffer_m)
         if start and scheduling.initial.interim_s is not None:
-            trials = search.adapt(schedule, min(rounds, MENDING_ROUNDS), least_rounds)
-            if (found := self._best(trials, buffer_m)).breaches:
-                if is_no_worse(found.breaches, find_breaches(self.margins, self.judge.run(start))):
-                    return replace(found, breaches=[], inherited=found.breaches)
-                trials = search.adapt(found.schedule, rounds)
-        elif start:
+            return self._interim(start, buffer_m, least_rounds)
+        if start:
             trials = search.adapt(schedule, rounds, least_rounds)
         else:
             trials = search.improve(schedule, rounds, self.progress)
@@ -189,9 +188,20 @@ class _Planner:
             if found.breaches:
                 found = self._with_buffer(found, share * buffer_m)
         is_watched = self.days and all(tank.name in self.days.max_drift_m for tank in scheduling.tanks)
-        if start and is_watched and scheduling.initial.links:
-            return found  # it takes over from a live schedule, and is planned again if a tank drifts
+        if start and is_watched and scheduling.initial.is_live:
+            return found
         return self._checked(found, may_raise=found.buffer_m is buffer_m)
+
+    def _interim(self, start: Schedule, buffer_m: Floats, least_rounds: int) -> _Judged:
+        """A tank is drifting meanwhile, so the search is short: with the buffers, and then without."""
+        rounds = min(self.margins.scheduling.settings.rounds, MENDING_ROUNDS)
+        found = self._best(self.search.adapt(start, rounds, least_rounds), buffer_m)
+        before = find_breaches(self.margins, self.judge.run(start)) if found.breaches else []
+        if not is_no_worse(found.breaches, before):
+            found = self._with_buffer(found, 0 * buffer_m)
+        if is_no_worse(found.breaches, before):
+            return replace(found, breaches=[], inherited=found.breaches)
+        return found
 
     def _first_buffer_m(self, schedule: Schedule) -> Floats:
         scheduling, days = self.margins.scheduling, self.days

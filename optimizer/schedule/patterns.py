@@ -11,6 +11,7 @@ import math
 import random
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 
@@ -129,7 +130,7 @@ class Annealer:
                 intervals = switching_periods(group.running[i][picks].tolist())
                 starts.append(sum(on for _, _, on in intervals))
                 excess += sum((b - a + 1) * periods.span_s < switch.least_s(on) for a, b, on in intervals)
-            excess += self._cut_short(group, station, picks)
+            excess += self._cut_short(group, station, picks) + self._beyond_starts_left(group, station, picks)
             total += sum(starts)
             if switch.max_starts is not None:
                 pools = [starts] if self.pooled else [[count] for count in starts]
@@ -146,6 +147,19 @@ class Annealer:
             running = sum(group.running[i][picks[k]] for i in station)
             excess += not sum(states) <= running <= len(station) - states.count(False)
         return excess
+
+    def _beyond_starts_left(self, group: StationGroup, station: Sequence[int], picks: Columns) -> int:
+        """How many more starts a station makes before midnight than its pumps have left."""
+        excess = 0.0
+        for pool in [station] if self.pooled else [[i] for i in station]:
+            switches = [self.periods.scheduling.switches[i] for i in pool]
+            if (left := sum(switch.starts_left for switch in switches)) < math.inf:
+                present = [switch.present for switch in switches if switch.present]
+                today = picks[: math.ceil(present[0].midnight_s / self.periods.span_s) + 1]
+                running = [sum(state.setting > 0 for state in present)]
+                running += np.sum([group.running[i][today] for i in pool], axis=0).tolist()
+                excess += max(sum(max(b - a, 0) for a, b in pairwise(running)) - left, 0)
+        return round(excess)
 
     def _neighbour(self, pattern: Pattern) -> Pattern:
         pick, changed = self._random, list(pattern)

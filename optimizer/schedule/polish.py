@@ -53,6 +53,7 @@ from flowmod.optimizer.schedule.schedule import (
     Schedule,
     cyclic_intervals,
     on_off_intervals,
+    runs,
     tidy,
 )
 from flowmod.optimizer.schedule.simulator import ScheduleRun
@@ -163,11 +164,15 @@ class PolishStep:
             self.program.row([(self._column(then), 1.0), (self._column(first), -1.0)], low=-gap_min)
 
     def _keep_lengths(self, i: int) -> None:
-        """Also of the run or rest that is under way when the plan starts."""
+        """Also of the run or rest that is under way. A start that must wait for midnight comes no sooner."""
         switch, line = self.switches[i], self.schedule.changes_by_link[i]
         for start, end, on in cyclic_intervals(line):
             terms = [*self._delay(i, end), *scaled(self._delay(i, start), -1)]
             self.program.row(terms, low=(switch.least_s(on) - (end - start)) / 60)
+        if switch.present and switch.spare_starts(line) < 1:
+            midnight_s = switch.present.midnight_s
+            if midnight_s in dict(runs(line)):  # no other start can cross it, since it is a break
+                self.program.row(self._delay(i, midnight_s), low=0)
         _, end, on = on_off_intervals(line)[0]
         if switch.present and (terms := self._delay(i, end)):
             soonest_s = max(switch.first_change_s(on), switch.present.settled_s)

@@ -22,6 +22,7 @@ from flowmod.optimizer.settings import Problem
 MAX_TANKS = 30
 MAX_NODES = 10_000
 LIVE_RESERVE = 0.1  # the share of a tank that is kept, where the site commands pumps and names no reserve
+LIVE_END_M = 0.2  # by which a nightly plan may miss an end level, which the next night aims at again
 GAUGE_ERROR_M = 0.1  # a measured level may lie this far outside the tank
 MOST_PRICE_CHANGES = 100  # in a day; where there are more, the search takes each hour's mean price
 
@@ -40,6 +41,7 @@ class InitialState:
     # levels are aimed at but do not bind.
     interim_s: float | None = None
     links: Mapping[str, PresentState] = field(default_factory=dict)
+    is_live: bool = False  # it takes over from a controller's schedule, and is planned again if a tank drifts
     # Of patterns that span several days, the one on which it starts. Without it, their first day repeats.
     pattern_day: int | None = None
 
@@ -104,8 +106,8 @@ class SchedulingProblem:
     def must_end_m(self) -> Floats:
         """By tank, the level under which its end breaks a limit."""
         named = {tank.node for tank in self.settings.tank if tank.end_level_m is not None}
-        is_binding = [tank.name in named or self.initial.interim_s is None for tank in self.tanks]
-        return np.where(is_binding, self.end_m, -np.inf)
+        slack_m = LIVE_END_M * self.initial.is_live if self.initial.interim_s is None else np.inf
+        return self.end_m - np.where([tank.name in named for tank in self.tanks], 0.0, slack_m)
 
     @cached_property
     def breaks_s(self) -> list[int]:

@@ -14,11 +14,12 @@ import numpy as np
 from flowmod.base.daytime import DAY_S
 from flowmod.network.project import Floats
 from flowmod.optimizer.floors import SHORT_M
-from flowmod.optimizer.schedule.margins import WORST_M, survey_today
+from flowmod.optimizer.schedule.margins import WORST_M
 from flowmod.optimizer.schedule.problem import DeviceLaw, InitialState, SchedulingProblem, build_problem
 from flowmod.optimizer.schedule.settings import ScheduleSettings
 from flowmod.optimizer.schedule.simulator import ScheduleSimulator
 from flowmod.optimizer.schedule.snapshot import OperatingPoint, SnapshotSolver
+from flowmod.optimizer.schedule.today import survey_today
 from flowmod.optimizer.settings import Problem
 
 MOST_STATES = 64  # with more, those that differ in one link from all on or all off, and a random few

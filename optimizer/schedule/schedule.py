@@ -127,6 +127,13 @@ def joined(line: Line, rest: tuple[int, int]) -> Line:
         moved = [(t + start - stop, setting) for t, setting in line if first <= t < stop]
         before = [change for change in line if change[0] < first] or [(0, 0.0)]
         return tidy([*before, *moved, *(change for change in line if change[0] >= start)])
+    return advanced(line, rest)
+
+
+def advanced(line: Line, rest: tuple[int, int]) -> Line:
+    """Move the run that follows a rest up to the start of that rest."""
+    stop, start = rest
+    last = dict(runs(line))[start]
     moved = [(t + stop - start, setting) for t, setting in line if start <= t < last]
     before, after = [change for change in line if change[0] < stop], [c for c in line if c[0] > last]
     return tidy([*before, *moved, (last + stop - start, 0.0), *after])

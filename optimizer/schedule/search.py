@@ -117,7 +117,7 @@ class ScheduleSearch:
 
     def adapt(self, schedule: Schedule, most_rounds: int, least_rounds: int = 0) -> list[ScheduleTrial]:
         """Fit a schedule to other levels, limits or prices. More rounds follow while it breaks a limit."""
-        trials = [self._try(self._allowed(schedule.changes_by_link))]
+        trials = [self._try(schedule)]
         with suppress(HydraulicsError):
             trials.insert(0, self._polish(trials[0], REACHES_MIN))
         for done in range(most_rounds):

@@ -186,10 +186,18 @@ class ScheduleSettings(Section):
 
     def least_run_and_rest_s(self, link: str, *, pump: bool) -> tuple[int, int]:
         """A link's shortest run and rest. The limits for all pumps do not bind valves."""
-        own = next((e for e in (*self.pump, *self.valve) if e.link == link), ScheduledLink(link=link))
+        own = self._own(link)
         run = self.min_run_minutes * pump if own.min_run_minutes is None else own.min_run_minutes
         rest = self.min_rest_minutes * pump if own.min_rest_minutes is None else own.min_rest_minutes
         return max(run, SHORTEST_MINUTES) * 60, max(rest, SHORTEST_MINUTES) * 60
+
+    def most_starts(self, link: str, *, pump: bool) -> int | None:
+        """A link's limit on starts in a day, if it has one."""
+        own = self._own(link).max_starts
+        return self.max_starts if pump and own is None else own
+
+    def _own(self, link: str) -> ScheduledLink:
+        return next((e for e in (*self.pump, *self.valve) if e.link == link), ScheduledLink(link=link))
 
     @model_validator(mode="after")
     def _entries_agree(self) -> Self:

@@ -188,8 +188,9 @@ def share_out(
 def _deal(scheduling: SchedulingProblem, station: PumpStation, lines: list[Line]) -> list[Line] | None:
     """An assignment problem. x[run, pump] is 1 where the pump takes the run.
 
-    Each run goes to one pump. No pump has more than its starts, or two runs without its rest between them.
-    The most economical pumps run longest, and a pump that is running now goes on.
+    Each run goes to one pump. No pump has more than its starts, round the clock or until midnight, or two
+    runs without its rest between them. The most economical pumps run longest, a pump that is running now
+    goes on, and one that has just stopped gets its rest.
     """
     switch = scheduling.switches[station[0]]
     duties = [
@@ -198,17 +199,27 @@ def _deal(scheduling: SchedulingProblem, station: PumpStation, lines: list[Line]
         for start, end, on in cyclic_intervals(line) or [(0, DAY_S, line[0][1] > 0)]
         if on
     ]
-    if not duties or (switch.max_starts is None and switch.present is None):
+    pumps = [scheduling.switches[i] for i in station]
+    if not duties or (switch.max_starts is None and not any(pump.present for pump in pumps)):
         return lines
+    alone = [_one_run(*duty) for duty in duties]
     program = LinearProgram()
     takes = program.columns((len(duties), len(station)), 0, 1, whole=True).tolist()
-    running = [bool((now := scheduling.switches[i].present) and now.setting) for i in station]
-    for (start, end, _), pumps in zip(duties, takes, strict=True):
-        program.row([(column, 1.0) for column in pumps], 1, 1)
-        program.charge([(column, rank * (end - start) / 3600) for rank, column in enumerate(pumps)])
-        if not start or end > DAY_S:
-            program.charge([(c, -PER_NEEDLESS_SWITCH * on) for c, on in zip(pumps, running, strict=True)])
-    for rank in range(len(station)):
+    for (start, end, _), columns in zip(duties, takes, strict=True):
+        program.row([(column, 1.0) for column in columns], 1, 1)
+        program.charge([(column, rank * (end - start) / 3600) for rank, column in enumerate(columns)])
+    for rank, pump in enumerate(pumps):
+        if present := pump.present:
+            own = [(columns[rank], line) for columns, line in zip(takes, alone, strict=True)]
+            program.row([(c, float(len(present.starts_in(line)))) for c, line in own], high=pump.starts_left)
+            for column, line in own:
+                first_s = runs(line)[0][0]
+                if present.setting and not first_s:
+                    program.charge([(column, -PER_NEEDLESS_SWITCH)])
+                elif first_s < pump.first_change_s(bool(present.setting)) + pump.min_rest_s * bool(
+                    present.setting
+                ):
+                    program.charge([(column, PER_NEEDLESS_SWITCH)])
         starts = [(takes[d][rank], float(end - start < DAY_S)) for d, (start, end, _) in enumerate(duties)]
         program.row(starts, high=np.inf if switch.max_starts is None else switch.max_starts)
         for a, b in combinations(range(len(duties)), 2):
@@ -220,9 +231,11 @@ def _deal(scheduling: SchedulingProblem, station: PumpStation, lines: list[Line]
         return None
     values = solver.values()
     dealt: list[list[Change]] = [[] for _ in station]
-    for (start, end, line), pumps in zip(duties, takes, strict=True):
-        for first, last in runs(line):
-            if (first - start) % DAY_S < end - start:
-                within = [change for change in line if first <= change[0] < last]
-                dealt[int(values[pumps].argmax())] += [*within, (last, 0.0)]
+    for line, columns in zip(alone, takes, strict=True):
+        dealt[int(values[columns].argmax())] += [change for change in line if change != (0, 0.0)]
     return [tidy([(0, 0.0), *sorted(changes)]) for changes in dealt]
+
+
+def _one_run(start: int, end: int, line: Line) -> Line:
+    """A line with none but one of its runs, which may go on past the end of the plan into its start."""
+    return tidy((t, setting if (t - start) % DAY_S < end - start else 0.0) for t, setting in line)

@@ -1,5 +1,6 @@
 """The links that a schedule sets, found from the network file and the site."""
 
+import math
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass, replace
 
@@ -9,22 +10,39 @@ from flowmod.base.daytime import DAY_S
 from flowmod.network import toolkit as en
 from flowmod.network.errors import NetworkError
 from flowmod.network.project import Project
-from flowmod.optimizer.schedule.schedule import Line, lengthen, on_off_intervals, tidy, within_starts
-from flowmod.optimizer.schedule.settings import ScheduledLink, ScheduleSettings
+from flowmod.optimizer.schedule.schedule import (
+    Line,
+    advanced,
+    joined,
+    lengthen,
+    on_off_intervals,
+    rests,
+    runs,
+    tidy,
+    within_starts,
+)
+from flowmod.optimizer.schedule.settings import ScheduleSettings
 from flowmod.optimizer.settings import Problem
 
 MAX_SWITCHES = 40
 SLOWEST_DRIVE = 0.6  # for a [[vsp]] that names no least speed
 SPEED_STEPS = 4  # that the search chooses among, before it polishes them
+MOST_REPAIRS = 4  # of a line, since keeping one limit on switching may break another
 
 
 @dataclass(frozen=True)
 class PresentState:
-    """What a link is doing when a plan starts, and since when."""
+    """What a link is doing when a plan starts, since when, and how often it has started that day."""
 
     setting: float
     since_s: int
     settled_s: int = 0  # of the plan, which will have passed before it is in force
+    starts_today: int = 0
+    midnight_s: int = DAY_S  # of the plan, when the starts are counted afresh
+
+    def starts_in(self, line: Line) -> list[int]:
+        """The times at which a line that follows on from this state starts the link before midnight."""
+        return [start for start, _ in runs(line) if start < self.midnight_s and (start or not self.setting)]
 
 
 @dataclass(frozen=True)
@@ -67,11 +85,37 @@ class ScheduledSwitch:
             return 0
         return max(self.least_s(on) - self.present.since_s * (on == (self.present.setting > 0)), 0)
 
+    @property
+    def starts_left(self) -> float:
+        """Until midnight."""
+        if self.present is None or self.max_starts is None:
+            return math.inf
+        return max(self.max_starts - self.present.starts_today, 0)
+
+    def spare_starts(self, line: Line) -> float:
+        """How many of those a line leaves. It breaks the limit if this is negative."""
+        return self.starts_left - len(self.present.starts_in(line) if self.present else ())
+
     def allowed(self, line: Line) -> Line:
         """The nearest line that keeps the limits on switching."""
-        return lengthen(
-            within_starts(self._continued(line), self.max_starts), self.min_run_s, self.min_rest_s
-        )
+        for _ in range(MOST_REPAIRS):
+            line = within_starts(self._within_starts_left(self._continued(line)), self.max_starts)
+            if self.spare_starts(line := lengthen(line, self.min_run_s, self.min_rest_s)) >= 0:
+                return line
+        return ((0, self.present.setting if self.present else 0.0),)
+
+    def _within_starts_left(self, line: Line) -> Line:
+        """Close the day's shortest rests. A link that is off, and has no start left, waits for midnight."""
+        while (present := self.present) and self.spare_starts(line) < 0:
+            first_start, first_stop = runs(line)[0]
+            gaps = [rest for rest in rests(line) if rest[1] < present.midnight_s]
+            gaps += [(0, first_start)] * bool(present.setting and first_start)
+            if not gaps:
+                return tidy([(0, 0.0), *((max(t, present.midnight_s), setting) for t, setting in line)])
+            rest = min(gaps, key=lambda rest: rest[1] - rest[0])
+            follows_present_run = present.setting and rest[0] == (0 if first_start else first_stop)
+            line = advanced(line, rest) if follows_present_run else joined(line, rest)
+        return line
 
     def _continued(self, line: Line) -> Line:
         """Let the run or rest that is under way last long enough."""
@@ -136,9 +180,8 @@ def link_actions(project: Project) -> Iterator[tuple[int, bool]]:
 
 
 def _switch(problem: Problem, settings: ScheduleSettings, link: str, *, pump: bool) -> ScheduledSwitch:
-    own = next((e for e in (*settings.pump, *settings.valve) if e.link == link), ScheduledLink(link=link))
     run_s, rest_s = settings.least_run_and_rest_s(link, pump=pump)
-    starts = settings.max_starts if pump and own.max_starts is None else own.max_starts
+    starts = settings.most_starts(link, pump=pump)
     values = next((valve.settings for valve in settings.valve if valve.link == link), [])
     choices = _speeds(problem, settings, link) if pump else tuple(sorted(set(values))) or (1.0,)
     return ScheduledSwitch(link, pump, choices, bool(values), run_s, rest_s, starts)

@@ -1,11 +1,15 @@
+import asyncio
 import math
+import random
+from collections import Counter
 from dataclasses import replace
+from itertools import pairwise
 from types import SimpleNamespace
 
 import pytest
 
 from flowmod.controller.alarms import Alarms
-from flowmod.controller.dispatch import ACTIVE, ALIVE, CommandedLink, DispatchConfig, ScheduleDispatcher
+from flowmod.controller.dispatch import ACTIVE, ALIVE, DispatchConfig, ScheduleDispatcher
 from flowmod.controller.ports import CycleTime, RawReadings, Tag
 from flowmod.controller.pump_schedule import (
     LinkStatus,
@@ -15,7 +19,9 @@ from flowmod.controller.pump_schedule import (
     write_schedule,
 )
 from flowmod.controller.settings import ControlSettings
+from flowmod.controller.switching import CommandedLink
 from flowmod.controller.trust import TrustedReadings
+from flowmod.nightly.link_statuses import LinkStatusFile
 
 COMMAND, LEVEL, RUNNING = ("p", "command"), ("t", "level"), ("p", "running")
 PLAN = PumpSchedule(0, {"p": [(0, 0.0), (600, 0.9), (7200, 0.0)]}, {"t": [2.0, 2.0]}, {"t": 1.8}, 90_000)
@@ -38,11 +44,14 @@ class Plc:
             False,
         )
         self.tags, self.second, self.ignores_commands = {LEVEL: 2.0}, 0, False
+        self.booted_s = self.ahead_s = 0  # of the site's clock, on UTC
+        self.switches = [(0, False)]  # as they were sent
 
-    def run_to(self, second):
+    def run_to(self, second, step_s=10):
         while self.second < second:
-            self.second += 10
-            now = CycleTime(self.second, self.second, self.second % 86400, 10, stalled=False)
+            self.second += step_s
+            monotonic_s, day_s = self.second - self.booted_s, (self.second + self.ahead_s) % 86400
+            now = CycleTime(monotonic_s, self.second, day_s, step_s, stalled=False)
             self.trusted.update(RawReadings(dict(self.tags)), now)
             if self.is_standby:
                 self.dispatcher.observe(self.trusted, now)
@@ -51,7 +60,18 @@ class Plc:
             self.tags |= {
                 key: value for key, value in writes.items() if not (self.ignores_commands and key == COMMAND)
             }
+            if COMMAND in writes and bool(writes[COMMAND]) != self.switches[-1][1]:
+                self.switches.append((self.second, bool(writes[COMMAND])))
         return self.tags
+
+    def restart(self, state):
+        asyncio.run(self.file.save())
+        self.dispatcher = ScheduleDispatcher(self.dispatcher.config, self.alarms, lambda *note: None)
+        self.file, self.booted_s = LinkStatusFile(state, self.dispatcher), self.second
+
+    @property
+    def starts_by_day(self):
+        return Counter((second + self.ahead_s) // 86400 for second, on in self.switches if on)
 
     @property
     def messages(self):
@@ -207,3 +227,83 @@ def test_planning_jobs_are_told_since_when_a_pump_runs():
     assert plc.dispatcher.link_statuses() == {"p": LinkStatus(0, None)}
     plc.run_to(900)
     assert plc.dispatcher.link_statuses() == {"p": LinkStatus(0.9, 600)}
+
+
+TWO_STARTS = [CommandedLink("p", 0.7, 1, 3600, 1800, max_starts=2)]
+
+
+def switched_at(*hours, start_unix_s=0, overnight=False):
+    changes = [(3600 * hour, float((n + overnight) % 2)) for n, hour in enumerate((0, *hours))]
+    return replace(PLAN, links={"p": changes}, expires_unix_s=None, start_unix_s=start_unix_s)
+
+
+@pytest.mark.parametrize(("timezone", "ahead_h"), [("UTC", 0), ("Asia/Tokyo", 9)])
+def test_limits_on_switching_hold_through_new_plans_restarts_and_midnights(tmp_path, timezone, ahead_h):
+    plc, pick = Plc(links=TWO_STARTS, timezone=timezone), random.Random(ahead_h)
+    plc.file, plc.ahead_s = LinkStatusFile(tmp_path, plc.dispatcher), 3600 * ahead_h
+    plc.run_to(300, step_s=300)
+    while plc.second < 8 * 86400:
+        if pick.random() < 0.5:
+            plc.restart(tmp_path)
+        hours = sorted(quarter / 4 for quarter in pick.sample(range(1, 96), 4))
+        plc.dispatcher.follow(switched_at(*hours, overnight=pick.random() < 0.5))
+        plc.run_to(plc.second + pick.choice((600, 1200, 10_800)), step_s=300)
+    assert set(plc.starts_by_day.values()) <= {1, 2}
+    assert sum(plc.starts_by_day.values()) >= 15
+    assert all(b - a >= (3600 if on else 1800) for (a, on), (b, _) in pairwise(plc.switches[1:]))
+
+
+def test_start_beyond_the_days_limit_waits_for_midnight_and_a_new_schedule_is_wanted():
+    plc = Plc(links=TWO_STARTS)
+    plc.dispatcher.follow(None)
+    for hour, running in enumerate((0, 1, 0, 1, 0), 1):  # the PLC's own starts count too
+        plc.tags[RUNNING] = running
+        plc.run_to(3600 * hour, step_s=300)
+    del plc.tags[RUNNING]
+    plc.dispatcher.follow(switched_at(2, 22, overnight=True))
+    assert plc.dispatcher.reason_to_replan() == '"p" would start more than 2 times today'
+    assert plc.run_to(86_100, step_s=300)[COMMAND] == 0
+    assert "has had today's 2 starts" in plc.messages
+    assert plc.run_to(86_400, step_s=300)[COMMAND] == 1
+    assert not plc.messages
+
+
+def test_plc_keeps_the_pumps_while_the_schedule_needs_starts_that_it_has_used():
+    plc = Plc(links=TWO_STARTS)
+    plc.dispatcher.follow(switched_at(12, 14, 20, 22))
+    plc.tags |= {LEVEL: 1.0, RUNNING: 0}
+    plc.run_to(3600, step_s=300)
+    plc.tags[RUNNING] = 1
+    plc.run_to(7200, step_s=300)
+    plc.tags |= {LEVEL: 2.0, RUNNING: 0}
+    assert [plc.run_to(3600 * hour, step_s=300)[ACTIVE] for hour in (13, 15)] == [0, 1]
+
+
+def test_new_schedule_that_needs_more_starts_than_are_left_is_not_taken_up():
+    plc = Plc(links=TWO_STARTS)
+    plc.dispatcher.follow(switched_at(1, 3, 20, 22))
+    plc.run_to(12 * 3600, step_s=300)
+    with pytest.raises(PumpScheduleError, match='"p" would start more than 2 times'):
+        plc.dispatcher.follow_replanned(switched_at(13, 15, 20, 22))
+    plc.dispatcher.follow_replanned(switched_at(1, 3, 18, 22))
+    plc.run_to(86_400, step_s=300)
+    assert [second / 3600 for second, on in plc.switches if on] == [1, 18]
+
+
+def test_repeating_schedule_joins_its_overnight_run_on_yesterdays_count():
+    plc = Plc(links=TWO_STARTS)
+    plc.dispatcher.follow(switched_at(6, 12, 14, 22, start_unix_s=None, overnight=True))
+    plc.run_to(2 * 86_400, step_s=300)
+    assert [second // 3600 for second, on in plc.switches if on] == [0, 12, 22, 36, 46]
+
+
+@pytest.mark.parametrize(
+    ("schedule", "words"),
+    [
+        (switched_at(1, 3, 5, 7, 9, 11), "3 times"),
+        (replace(PLAN, unreserved=["t"]), 'no reserve in tank "t"'),
+    ],
+)
+def test_schedule_that_was_made_for_looser_limits_is_refused(schedule, words):
+    with pytest.raises(PumpScheduleError, match=words):
+        Plc(links=TWO_STARTS).dispatcher.follow(schedule)

@@ -2,14 +2,15 @@
 
 from datetime import datetime
 
+import numpy as np
 import pytest
 
 from flowmod.network import toolkit as en
 from flowmod.optimizer.schedule.breaches import Breach, find_breaches, is_no_worse
-from flowmod.optimizer.schedule.margins import survey_today
 from flowmod.optimizer.schedule.problem import InitialState, build_problem
 from flowmod.optimizer.schedule.schedule import Schedule
 from flowmod.optimizer.schedule.simulator import ScheduleSimulator
+from flowmod.optimizer.schedule.today import survey_today
 from flowmod.pump_schedule.pattern_days import pattern_day_at
 from flowmod.site.model import load_site
 
@@ -58,15 +59,30 @@ def test_plan_from_the_evening_runs_on_into_the_next_day(hilltop, day, factors, 
     assert sum(not is_open[hour * 3600] for hour in range(24)) == shut_h
 
 
-def test_floors_of_a_live_plan_are_no_higher_than_the_lowest_pressures_of_the_week(hilltop):
-    site = load_site(hilltop(edits=week(), pressure=60))
-    starts = [InitialState(pattern_day=6), InitialState(3600, {"low": 4.9, "tower": 3.9}, pattern_day=0)]
-    monday, *live = (
-        survey_today(build_problem(site, site.schedule, start))[0].floor_m
-        for start in (InitialState(), *starts)
+def test_floors_are_those_of_the_models_own_run(hilltop, epanet_day):
+    path = hilltop(edits=week(), pressure=60)
+    site, inp = load_site(path), path.with_name("week.inp")
+    inp.write_text(
+        site.network.inp.read_text().replace("[END]", "[TIMES]\nDuration 168\nHydraulic Timestep 0:05")
     )
-    assert (live[1] <= live[0] + 0.001).all()  # a mild day with full tanks raises none
-    assert (monday - live[0]).max() > 0.2
+    filed = epanet_day(inp)
+
+    def survey(*start, **keys):
+        return survey_today(build_problem(site, site.schedule, InitialState(*start, **keys)))[0]
+
+    monday, full = survey(pattern_day=0), survey(3600, {"low": 4.9, "tower": 3.9}, pattern_day=0)
+    for margins, hours in ((monday, 24), (full, 168)):
+        lowest_m = [
+            filed["pressure"][name][filed["times"] <= 3600 * hours].min() for name in margins.junctions
+        ]
+        assert margins.floor_m == pytest.approx(np.minimum(lowest_m, 60), abs=0.05)
+    assert (monday.floor_m - full.floor_m).max() > 0.2
+    assert not full.allowances
+
+    drained = survey(3600, {"low": 0.2, "tower": 0.2}, pattern_day=0)
+    assert drained.floor_m == pytest.approx(full.floor_m)  # a low tank lowers no floor for good
+    assert 0 < drained.allowances[0].until_s < 86400
+    assert 0.2 < drained.allowances[0].short_m.max() < 3
 
 
 @pytest.mark.parametrize(

@@ -5,7 +5,6 @@ from contextlib import ExitStack
 import pytest
 
 from flowmod.optimizer.schedule.linear import Lineariser
-from flowmod.optimizer.schedule.margins import survey_today
 from flowmod.optimizer.schedule.polish import PolishStep
 from flowmod.optimizer.schedule.problem import InitialState, build_problem
 from flowmod.optimizer.schedule.schedule import Schedule, runs
@@ -13,6 +12,7 @@ from flowmod.optimizer.schedule.simulator import ScheduleSimulator
 from flowmod.optimizer.schedule.snapshot import SnapshotSolver, all_running
 from flowmod.optimizer.schedule.soft_limits import soft_limits_for
 from flowmod.optimizer.schedule.stations import find_groups
+from flowmod.optimizer.schedule.today import survey_today
 from flowmod.site.model import site_from
 
 REACH_MIN = 15

@@ -7,15 +7,13 @@ from types import SimpleNamespace
 
 import pytest
 
-from flowmod.controller.pump_schedule import LinkStatus, PumpSchedule
-from flowmod.nightly.link_statuses import read_link_statuses
+from flowmod.controller.pump_schedule import PumpSchedule
 from flowmod.nightly.replanned import FILE_NAME, read_replanned, write_replanned
 from flowmod.nightly.replanner import Replanner
 from flowmod.optimizer.schedule.settings import ScheduleSettings
 
 PLAN = SimpleNamespace(version=3, created=datetime(2025, 1, 6, tzinfo=UTC))
 SCHEDULE = PumpSchedule(600, {"p": [(0, 1.0)]}, {"t": [1.4, 2.0]}, {"t": 1.0})
-STATUSES = {"p": LinkStatus(1.0, 1.7e9), "q": LinkStatus(0.0, None)}
 
 
 class Drifting:
@@ -28,8 +26,7 @@ class Drifting:
         dispatcher = SimpleNamespace(
             reason_to_replan=lambda: None if self.followed else "it drifts",
             levels_m=lambda: {"t": 1.4},
-            link_statuses=lambda: STATUSES,
-            follow=lambda schedule, reason: self.followed.append(schedule),
+            follow_replanned=self.followed.append,
         )
         job = [sys.executable, "-Sc", script]
         self.replanner = Replanner(ScheduleSettings(**keys), state, dispatcher, job, lambda: self.now_s)
@@ -48,7 +45,6 @@ def test_new_schedule_is_asked_for_from_the_live_levels_at_a_limited_rate(tmp_pa
     site = Drifting(tmp_path, replan_minutes=30)
     assert site.requests_by(0) == ["--schedule-only --level=t=1.4"]
     assert site.replanner.failure == "no water"
-    assert read_link_statuses(tmp_path) == STATUSES
     assert [len(site.requests_by(second)) for second in (1799, 1800)] == [1, 2]
     write_replanned(tmp_path, PLAN, SCHEDULE)
     assert [len(site.requests_by(second)) for second in (4000, 8000)] == [2, 2]

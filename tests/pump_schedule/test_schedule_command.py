@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 
+from flowmod.controller.pump_schedule import PumpSchedule, read_schedule, write_schedule
 from flowmod.output.files import staged
 
 LIMITS = "min_run_minutes = 90\nmin_rest_minutes = 120\nmax_starts = 2\n"
@@ -138,6 +139,19 @@ def test_node_that_a_weak_pump_leaves_short_is_named(hilltop, planned):
         ("min_pressure", "ridge")
     ]
     assert 'node "ridge"' in day.result.stderr
+
+
+def test_planning_again_counts_the_starts_that_the_earlier_schedules_made(hilltop, cli):
+    site = hilltop("max_starts = 2\nunscheduled = ['river1', 'river2', 'borehole']")
+    (out := site.parent / "plan").mkdir()
+    mornings = {"booster": [(3600 * hour, float(n % 2)) for n, hour in enumerate((0, 1, 4, 6, 12))]}
+    write_schedule(earlier := site.parent / "earlier.json", PumpSchedule(0, mornings, {}, {}))
+    for start, options in (("10:00", ["--earlier", earlier]), ("11:00", [])):
+        levels = ["--levels", "low=3,tower=1.5", "--trust-model"]
+        assert cli("schedule", site, "--out", out, "--from", start, *levels, *options).exit_code == 0
+        schedule = read_schedule(out / "schedule.json")
+        assert schedule.starts_today == {"booster": 2}
+        assert not [second for second in schedule.starts_s("booster") if second > schedule.start_s]
 
 
 def test_planning_again_starts_from_measured_levels_at_that_time(hilltop, planned):

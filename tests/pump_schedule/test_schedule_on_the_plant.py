@@ -4,6 +4,7 @@ import asyncio
 import json
 import shutil
 from datetime import UTC, datetime
+from itertools import pairwise
 
 import pytest
 
@@ -11,7 +12,7 @@ from flowmod.controller.pump_schedule import LinkStatus, read_schedule
 from flowmod.errors import InputError, JobError
 from flowmod.live.service import build_controller, take_plan
 from flowmod.nightly.job import renew
-from flowmod.nightly.link_statuses import write_link_statuses
+from flowmod.nightly.link_statuses import LinkStatusFile, write_link_statuses
 from flowmod.nightly.pump_schedule import replan
 from flowmod.nightly.replanned import schedule_in_force
 from flowmod.plan.build import trusting_model
@@ -147,6 +148,33 @@ def test_new_schedule_lets_a_run_last_that_the_plc_began(site, state):
     replan(site, state, {tank: before.level_m(tank, 12 * 3600) for tank in LEVELS}, noon)
     after = schedule_in_force(state, live)
     assert all(after.setting("borehole", 12 * 3600 + 60 * minute) for minute in range(50))
+
+
+def test_pumps_keep_their_starts_through_a_new_schedule_and_a_restart(site, state):
+    """The booster has made all but one of its starts by 06:00, when its schedule has more to come."""
+    live, now = open_store(site, state).active_plan().plan, NIGHT.replace(hour=6)
+    before, day_s = read_schedule(live.schedule), 6 * 3600
+    assert sum(second > day_s for second in before.starts_s("booster")) > 1
+    starts_s = tuple(now.timestamp() - 3600 * hours for hours in (5, 3))
+    write_link_statuses(
+        state, {"booster": LinkStatus(before.setting("booster", day_s), starts_s[1], starts_s)}
+    )
+    replan(site, state, {tank: before.level_m(tank, day_s) for tank in LEVELS}, now)
+
+    async def run():
+        day, sent = Scenario(start="06:00", hours=18), [before.setting("booster", day_s) > 0]
+        async with open_harness(site, day, period_s=60, first_day=NIGHT.date()) as harness:
+            harness.follow(live.folder)
+            harness.plant.pump_commands.commands["booster"] = before.setting("booster", day_s)
+            LinkStatusFile(state, dispatcher := harness.controller.command_sources[0])
+            dispatcher.follow_replanned(schedule_in_force(state, live))
+            harness.observers.append(lambda: sent.append(harness.plant.pump_commands.commands["booster"] > 0))
+            await harness.run(18 * 3600 - 60)
+            return sent, harness.finish()
+
+    sent, trace = asyncio.run(run())
+    assert sum(b > a for a, b in pairwise(sent)) <= 1
+    assert not trace.alarms  # no start had to be left out, and no tank left its plan
 
 
 def test_next_night_starts_from_the_live_schedule_and_uses_up_water_that_was_not_needed(site, state):

@@ -1,3 +1,5 @@
+from itertools import pairwise
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -10,7 +12,6 @@ from flowmod.network.project import Project
 from flowmod.network.settings import System
 from flowmod.network.skeleton import reduce_project
 from flowmod.network.standalone import standalone
-from flowmod.optimizer.schedule.margins import survey_today
 from flowmod.optimizer.schedule.problem import InitialState, build_problem
 from flowmod.optimizer.schedule.reduced import choose_snapshots
 from flowmod.optimizer.schedule.schedule import (
@@ -24,6 +25,8 @@ from flowmod.optimizer.schedule.schedule import (
 )
 from flowmod.optimizer.schedule.settings import ScheduleSettings
 from flowmod.optimizer.schedule.stations import StationGroup, share_out
+from flowmod.optimizer.schedule.switches import PresentState, ScheduledSwitch
+from flowmod.optimizer.schedule.today import survey_today
 from flowmod.pump_schedule.levels import parse_levels
 from flowmod.site.model import load_site
 
@@ -110,6 +113,31 @@ def test_any_line_is_brought_within_the_limits_on_switching(minutes, first, run,
     mended = lengthen(fewer, 60 * run, 60 * rest)
     assert all(end - start >= 60 * (run if on else rest) for start, end, on in cyclic_intervals(mended))
     assert count_starts(mended) <= starts
+
+
+@settings(max_examples=150, derandomize=True, deadline=None, database=None)
+@given(
+    st.sets(st.integers(1, 1439), max_size=12),
+    st.tuples(*[st.booleans()] * 2),
+    st.integers(0, 4),
+    st.integers(1, 288),
+)
+def test_any_line_is_brought_within_the_starts_that_are_left_today(minutes, ons, made, steps_to_midnight):
+    line = tidy((60 * minute, float((n + ons[0]) % 2)) for n, minute in enumerate([0, *sorted(minutes)]))
+    present = PresentState(float(ons[1]), 600, starts_today=made, midnight_s=300 * steps_to_midnight)
+    mended = ScheduledSwitch("p", True, (1.0,), False, 3600, 1800, 3, present).allowed(line)
+    today = [present.setting, *(setting for second, setting in mended if second < present.midnight_s)]
+    assert sum(b > a for a, b in pairwise(today)) <= max(3 - made, 0)
+    assert count_starts(mended) <= 3
+
+
+def test_station_deals_the_days_runs_to_the_pump_that_has_starts_left(hilltop):
+    site = load_site(hilltop("max_starts = 2"))
+    links = {name: PresentState(0, 7200, 0, made, 6 * 3600) for name, made in (("river1", 2), ("river2", 0))}
+    scheduling = build_problem(site, site.schedule, InitialState(18 * 3600, links=links))
+    lead = [(3600 * hour, float(n % 2)) for n, hour in enumerate((0, 1, 2, 3, 4, 8, 12))]
+    shared = share_out(scheduling, [StationGroup(((0, 1),), ([],))], Schedule.of([lead, *[[(0, 0.0)]] * 3]))
+    assert [[a // 3600 for a, _ in runs(line)] for line in shared.changes_by_link[:2]] == [[8], [1, 3]]
 
 
 def test_station_deals_its_starts_to_its_pumps(hilltop):

@@ -8,13 +8,13 @@ from flowmod.controller.dispatch import (
     ACTIVE,
     ALIVE,
     HEARTBEAT,
-    CommandedLink,
     DispatchConfig,
     ScheduleDispatcher,
 )
 from flowmod.controller.loop import Controller
 from flowmod.controller.ports import Key, Tag
 from flowmod.controller.pump_schedule import FILE_NAME, PumpSchedule, PumpScheduleError, read_schedule
+from flowmod.controller.switching import CommandedLink
 from flowmod.live.endpoints import site_tag
 from flowmod.optimizer.schedule.settings import ScheduleSettings
 from flowmod.site.model import Site
@@ -51,6 +51,7 @@ def attach_dispatcher(site: Site, controller: Controller) -> ScheduleDispatcher 
         shadow=site.control.mode == "shadow",
         has_heartbeat=bool(schedule.tags.heartbeat),
         reserves_m={tank.node: tank.min_level_m for tank in schedule.tank if tank.min_level_m},
+        timezone=site.control.timezone,
     )
     dispatcher = ScheduleDispatcher(config, controller.alarms, controller.note)
     controller.attach(dispatcher)
@@ -75,7 +76,11 @@ def _commanded(schedule: ScheduleSettings) -> list[CommandedLink]:
     pumps = {pump.link for pump in schedule.pump}
     return [
         CommandedLink(
-            link, *ranges[link], *schedule.least_run_and_rest_s(link, pump=link in pumps), bool(tags.remote)
+            link,
+            *ranges[link],
+            *schedule.least_run_and_rest_s(link, pump=link in pumps),
+            bool(tags.remote),
+            schedule.most_starts(link, pump=link in pumps),
         )
         for link, tags in schedule.commanded.items()
     ]

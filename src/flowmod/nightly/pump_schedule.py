@@ -27,12 +27,12 @@ from flowmod.nightly.link_statuses import read_link_statuses
 from flowmod.nightly.replanned import schedule_in_force, write_replanned
 from flowmod.optimizer.schedule.day import SchedulePlan
 from flowmod.optimizer.schedule.problem import InitialState
-from flowmod.optimizer.schedule.schedule import cyclic_intervals, setting_at
 from flowmod.optimizer.schedule.switches import PresentState
 from flowmod.pump_schedule.billing import peaks_so_far_kw, with_peaks
 from flowmod.pump_schedule.build import ScheduleInputs, find_schedule, obstacles, resumed, write_folder
 from flowmod.pump_schedule.files import controller_schedule
 from flowmod.pump_schedule.pattern_days import pattern_day_at
+from flowmod.pump_schedule.present import live_states, planned_states
 from flowmod.pump_schedule.prices import with_dated_prices
 from flowmod.site.fingerprint import open_store
 from flowmod.site.model import Site
@@ -106,7 +106,7 @@ def replan(site: Site, state: Path, levels_m: Mapping[str, float], now: datetime
         change := schedule.change_from(read_schedule(live.schedule), site.nightly.max_change_hours)
     ):
         raise JobError(f"the new schedule is not used: {change}")
-    write_replanned(state, live, schedule)
+    write_replanned(state, live, replace(schedule, buffers_m=in_force.buffers_m))  # not any that it eased
     return plan
 
 
@@ -142,6 +142,7 @@ def plan_from_levels(
         _start_levels_m(tanks, live, start),
         interim_s=expires_s - start.timestamp() if is_interim else None,
         links=_present_states(live, start),
+        is_live=live.in_force is not None,
         pattern_day=pattern_day_at(site, start),
     )
     reference_m = _reference_levels_m(live.in_force)
@@ -205,19 +206,9 @@ def _start_levels_m(tanks: Mapping[str, Tank], live: LiveState, start: datetime)
 
 
 def _present_states(live: LiveState, start: datetime) -> dict[str, PresentState]:
-    """As the controller saw them, unless it has only just made a planned switch."""
-    start_s, states = _clock_s(start), {}
+    planned, start_s = {}, _clock_s(start)
+    if schedule := live.in_force:
+        began = datetime.fromtimestamp(schedule.start_unix_s or 0, start.tzinfo)
+        planned = planned_states(schedule, start_s, is_same_day=began.date() == start.date())
     settled_s = _clock_s(live.now) - start_s + PLANNING_S
-    for link, changes in live.in_force.links.items() if live.in_force else ():
-        line = [(round(second), setting) for second, setting in changes]
-        since_s = min(
-            ((start_s - begin_s) % DAY_S for begin_s, _, _ in cyclic_intervals(line)), default=DAY_S
-        )
-        states[link] = PresentState(setting_at(line, start_s), since_s, -(-settled_s // 60) * 60)
-    for link, planned in states.items():
-        if status := live.links.get(link):
-            lasted_s = DAY_S if status.since_unix_s is None else start.timestamp() - status.since_unix_s
-            if lasted_s >= 0 or (status.setting > 0) == (planned.setting > 0):
-                since_s = int(min(max(lasted_s, -STEP_S), DAY_S)) // 60 * 60
-                states[link] = replace(planned, setting=status.setting, since_s=since_s)
-    return states
+    return live_states(planned, live.links, start, -(-settled_s // 60) * 60)

@@ -8,10 +8,9 @@ from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 
 from flowmod.controller.dispatch import ScheduleDispatcher
-from flowmod.controller.pump_schedule import LinkStatus, PumpSchedule, PumpScheduleError
+from flowmod.controller.pump_schedule import PumpSchedule, PumpScheduleError
 from flowmod.controller.store import StoredPlan
 from flowmod.nightly.child import level_options, run_child
-from flowmod.nightly.link_statuses import write_link_statuses
 from flowmod.nightly.replanned import read_replanned
 from flowmod.optimizer.schedule.settings import ScheduleSettings
 
@@ -37,14 +36,14 @@ class Replanner:
         self._asked_s = -math.inf
         self._task: asyncio.Task[None] | None = None
         self._taken: tuple[StoredPlan, PumpSchedule | None] | None = None
-        self._statuses: Mapping[str, LinkStatus] = {}  # as last written
         self.failure = ""  # of the last request, until the tanks are on a plan again
 
     async def poll(self, plan: StoredPlan, *, may_ask: bool) -> None:
         """`plan` is the one in control."""
         is_idle = self._task is None or self._task.done()  # before the read, which must see the job's result
+        if self._taken is None:  # after a restart, no cycle may come between the plan's schedule and this
+            self._take(plan, read_replanned(self._state, plan))
         self._take(plan, await asyncio.to_thread(read_replanned, self._state, plan))
-        await self._write_statuses()
         if not (reason := self._dispatcher.reason_to_replan()):
             self.failure = ""
             return
@@ -62,18 +61,10 @@ class Replanner:
     def _take(self, plan: StoredPlan, schedule: PumpSchedule | None) -> None:
         if (plan, schedule) != self._taken and schedule:
             try:
-                self._dispatcher.follow(schedule, "it was made from the tanks' levels")
+                self._dispatcher.follow_replanned(schedule)
             except PumpScheduleError as error:
                 self.failure = str(error)
         self._taken = (plan, schedule)
-
-    async def _write_statuses(self) -> None:
-        if (statuses := self._dispatcher.link_statuses()) != self._statuses:
-            self._statuses = statuses
-            try:
-                await asyncio.to_thread(write_link_statuses, self._state, statuses)
-            except OSError as error:
-                log.warning("the pumps' states cannot be stored for the next schedule: %s", error)
 
     async def _ask(self, levels_m: Mapping[str, float]) -> None:
         limit_s = SEARCHES * self._settings.time_limit_s + STARTING_S

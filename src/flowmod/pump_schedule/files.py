@@ -14,7 +14,6 @@ from flowmod.output.files import write_csv
 from flowmod.pump_schedule.inp import write_inp
 
 LEVEL_TIMES_S = np.arange(0.0, DAY_S + 1, STEP_S)
-POWER_PERIOD_S = 1800
 
 
 def write_files(plan: SchedulePlan, folder: Path) -> None:
@@ -48,14 +47,20 @@ def controller_schedule(plan: SchedulePlan) -> PumpSchedule:
     tanks, supplies = [tank.name for tank in scheduling.tanks], scheduling.charges.names
     levels_m = run.between(run.readings.level_m, LEVEL_TIMES_S)
     power_kw = [
-        run.charged_kw[steps_within(run, second, second + POWER_PERIOD_S)].max(axis=0)
-        for second in range(0, DAY_S, POWER_PERIOD_S)
+        run.charged_kw[steps_within(run, second, second + STEP_S)].max(axis=0)
+        for second in range(0, DAY_S, STEP_S)
     ]
     return PumpSchedule(
         start_s=scheduling.start_s,
         links={s.link: line for s, line in zip(scheduling.switches, clock_lines(plan), strict=True)},
         levels_m=dict(zip(tanks, levels_m.T.round(3).tolist(), strict=True)),
         reserves_m=dict(zip(tanks, scheduling.low_m.tolist(), strict=True)),
+        unreserved=[tank for tank, has in zip(tanks, scheduling.reserved, strict=True) if not has],
+        starts_today={
+            switch.link: present.starts_today + (0 in present.starts_in(line))
+            for switch, line in zip(scheduling.switches, plan.schedule.changes_by_link, strict=True)
+            if (present := switch.present)
+        },
         buffers_m={
             tank: m for tank, m in zip(tanks, plan.buffer_m.T.round(3).tolist(), strict=True) if any(m)
         },

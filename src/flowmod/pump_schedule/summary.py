@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from flowmod.optimizer.floors import SHORT_M
 from flowmod.optimizer.schedule.breaches import listed
 from flowmod.optimizer.schedule.day import SchedulePlan
 from flowmod.optimizer.schedule.margins import DRY_M
@@ -64,6 +65,14 @@ def _warnings(plan: SchedulePlan) -> Iterator[str]:
     scheduling, check = plan.scheduling, plan.reserves
     if plan.inherited:
         yield f"{listed(plan.inherited)}, as under the schedule in force; no quick change mends that"
+    is_early = plan.run.times_s < max((each.until_s for each in plan.margins.allowances), default=0)
+    short_m = (plan.margins.floor_m - plan.run.readings.pressure_m[is_early]).max(axis=0, initial=0.0)
+    if not (plan.breaches or plan.inherited) and short_m.max(initial=0.0) > SHORT_M:
+        node, cause = (
+            plan.margins.junctions[short_m.argmax()],
+            "a tank starts low, or a pump cannot be switched yet",
+        )
+        yield f'node "{node}" is up to {short_m.max():.2f} m short at first, since {cause}'
     if plan.cut_short:
         yield "schedule.time_limit_s cut the search short; a longer one may find a cheaper schedule"
     if check is None or check.held >= check.wanted:

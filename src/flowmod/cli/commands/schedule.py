@@ -22,8 +22,8 @@ from flowmod.output.console import (
 )
 
 if TYPE_CHECKING:
+    from flowmod.controller.pump_schedule import PumpSchedule
     from flowmod.history.scada.options import ImportOptions
-    from flowmod.optimizer.schedule.day import EarlierSchedule
     from flowmod.pump_schedule.build import ScheduleInputs
     from flowmod.site.model import Site
 
@@ -99,7 +99,7 @@ def command(
       flowmod schedule valley.toml --out plan --with-curves
     """
     from flowmod.optimizer.schedule.breaches import Breach
-    from flowmod.pump_schedule.build import make_schedule, obstacles
+    from flowmod.pump_schedule.build import make_schedule, obstacles, resumed
     from flowmod.site.model import load_site
 
     site = load_site(site_path)
@@ -108,8 +108,9 @@ def command(
 
         site = trusting_model(site)
     inputs = _inputs(site, levels, start, date, peaks)
-    adapted = _earlier(earlier, out if levels and start else None)
-    inputs = replace(inputs, earlier=adapted, keeps_buffers=bool(start) and not history)
+    if adapted := _earlier(earlier, out if levels and start else None):
+        inputs = replace(inputs, earlier=resumed(adapted), keeps_buffers=bool(start) and not history)
+        inputs = _taking_over(inputs, adapted) if levels and start else inputs
     with progress("Scheduling") as bar, tempfile.TemporaryDirectory(prefix="flowmod-") as scratch:
         evidence = None
         if history:
@@ -180,17 +181,25 @@ def _inputs(
     return ScheduleInputs(priced, initial, notes=notes)
 
 
-def _earlier(given: Path | None, default: Path | None) -> "EarlierSchedule | None":
+def _earlier(given: Path | None, default: Path | None) -> "PumpSchedule | None":
     from contextlib import suppress
 
     from flowmod.controller.pump_schedule import FILE_NAME, PumpScheduleError, read_schedule
-    from flowmod.pump_schedule.build import resumed
 
     if given:
-        return resumed(read_schedule(given / FILE_NAME if given.is_dir() else given))
+        return read_schedule(given / FILE_NAME if given.is_dir() else given)
     with suppress(PumpScheduleError):
-        return resumed(read_schedule(default / FILE_NAME)) if default else None
+        return read_schedule(default / FILE_NAME) if default else None
     return None
+
+
+def _taking_over(inputs: "ScheduleInputs", earlier: "PumpSchedule") -> "ScheduleInputs":
+    """The earlier schedule has been followed until the new one starts."""
+    from flowmod.pump_schedule.present import planned_states
+
+    start_s = inputs.initial.start_s or 0
+    links = planned_states(earlier, start_s, is_same_day=earlier.start_s <= start_s)
+    return replace(inputs, initial=replace(inputs.initial, links=links))
 
 
 def _show(summary: dict[str, Any]) -> None:
