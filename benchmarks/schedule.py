@@ -3,6 +3,7 @@
     python -m benchmarks.schedule [CASE ...]
 
 Each case is planned, and then planned again from the afternoon with every tank under its planned level.
+For the ratio without reports, the time that --no-report saves there is taken off the first plan too.
 """
 
 import json
@@ -63,11 +64,13 @@ def measure(case: str, folder: Path) -> list[object]:
         f"--level={tank}={max(schedule.level_m(tank, parse_clock(AGAIN_AT)) - DOWN_M, least_m + DOWN_M):.2f}"
         for tank, least_m in schedule.reserves_m.items()
     ]
-    again_s = timed(copy, "--out", out, "--from", AGAIN_AT, *levels)
+    options = ["--from", AGAIN_AT, *levels, "--earlier", out]
+    bare_s = timed(copy, "--out", folder / f"{out.name}-bare", *options, "--no-report")
+    again_s = timed(copy, "--out", out, *options)
     again = json.loads((out / "summary.json").read_bytes())
     costs = [verdict["today"]["cost"], verdict["schedule"]["cost"], TARGETS[case]]
     limits = ["kept" if held else "BROKEN" for held in (kept, again["feasible"])]
-    ratios = [again["solve_s"] / first["solve_s"], again_s / first_s]
+    ratios = [again["solve_s"] / first["solve_s"], again_s / first_s, bare_s / (first_s - (again_s - bare_s))]
     return [out.name, *costs, limits[0], first_s, again_s, *ratios, limits[1]]
 
 
@@ -75,7 +78,7 @@ def main() -> None:
     cases = [case for case in TARGETS if Path(case).name in (sys.argv[1:] or [Path(case).name])]
     with tempfile.TemporaryDirectory(prefix="flowmod-") as scratch:
         rows = [measure(case, Path(scratch)) for case in cases]
-    again = ["again, s", "ratio of searches", "of commands", "limits"]
+    again = ["again, s", "ratio of searches", "of commands", "without reports", "limits"]
     show_table(["case", "today", "cost", "target", "limits", "CPU s", *again], rows)
 
 

@@ -12,7 +12,8 @@ before. The last is then searched for in full too, to show what that shortcut co
 The plant's pressures are judged each minute. A customer's floor is the site's minimum, or its lowest in the
 file's week under the file's controls if that is lower. Those controls are judged on the same month too.
 
---keep stores the first plan and the days of true demand, so that a run which is stopped need not repeat them.
+--keep stores the first plan, the month's cost and each day of true demand. A run that was stopped then goes
+on from the last of those. Empty the folder after a change of the code.
 """
 
 import argparse
@@ -155,6 +156,29 @@ def true_demand_cost(site: Site, number: int, factors: Floats, kept: Path, *, in
     return float(cost)
 
 
+def judge_live(site: Site, factors: Floats, kept: Path, state: Path) -> float:
+    """Run the month, and print all but the comparison of its cost, which is returned."""
+    customers, week_m = under_the_files_controls(site, np.ones(WEEK_DAYS * DAY_S // 60))
+    floors_m = np.minimum(week_m.min(axis=0), site.limits.min_pressure_m)
+    by_name, count = dict(zip(customers, floors_m.tolist(), strict=True)), len(factors) * 60 // DAY_S
+    days, pressures_m, stored_m3 = asyncio.run(run_live(site, count, kept, state, by_name))
+    took_s = [seconds for day in days for seconds in day.replans_s]
+    print(f"\nThe pumps were handed back on {sum(day.handed_back_min > 0 for day in days)} of {count} days.")
+    print(f"The reserves were kept on {sum(day.kept_reserves for day in days)} of {count} days.")
+    print(f"No pump started more than {max(max(day.starts.values()) for day in days)} times in a day.")
+    print(f"The shortest run or rest was {min(day.shortest_s for day in days) / 60:.0f} minutes.")
+    print(f"Under the schedules, {pressure_figures(pressures_m, floors_m, customers)}.")
+    today_m = under_the_files_controls(site, factors)[1]
+    print(f"Under the file's controls, {pressure_figures(today_m, floors_m, customers)}.")
+    print(f"There were {len(took_s) / count:.1f} new schedules a day.")
+    print(
+        "They took {:.0f} s at the median, and at most {:.0f} s.".format(*np.quantile(took_s or 0, [0.5, 1]))
+    )
+    print(f"{sum(len(day.failures) for day in days)} of {len(took_s) + count} jobs put no schedule in force.")
+    print(f"The tanks end with {stored_m3:+,.0f} m3.\n", flush=True)
+    return sum(day.cost for day in days)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("--seed", type=int, default=2026, help="of the plant's demand")
@@ -163,36 +187,16 @@ def main() -> None:
     arguments = parser.parse_args()
     site = wired_site(arguments.seed)
     factors = true_factors(site, arguments.days)
-    customers, week_m = under_the_files_controls(site, np.ones(WEEK_DAYS * DAY_S // 60))
-    floors_m = np.minimum(week_m.min(axis=0), site.limits.min_pressure_m)
     with tempfile.TemporaryDirectory(prefix="flowmod-") as scratch:
-        (kept := (arguments.keep or Path(scratch)) / f"seed-{arguments.seed}").mkdir(
-            parents=True, exist_ok=True
-        )
-        hourly = factors.reshape(arguments.days, 24, -1).mean(axis=2)
+        kept = (arguments.keep or Path(scratch)) / f"seed-{arguments.seed}"
+        kept.mkdir(parents=True, exist_ok=True)
+        if not (live := kept / f"live-{arguments.days}.cost").exists():
+            live.write_text(str(judge_live(site, factors, kept, Path(scratch, "state"))), "utf-8")
+        paid, hourly = float(live.read_bytes()), factors.reshape(arguments.days, 24, -1).mean(axis=2)
         best = [true_demand_cost(site, n, row, kept, in_full=not n) for n, row in enumerate(hourly)]
+        print(f"\nThe cost is {paid:,.0f}, {paid / sum(best) - 1:+.1%} on planning with the true demand.")
         in_full = true_demand_cost(site, arguments.days - 1, hourly[-1], kept, in_full=True)
-        by_name = dict(zip(customers, floors_m.tolist(), strict=True))
-        days, pressures_m, stored_m3 = asyncio.run(
-            run_live(site, arguments.days, kept, Path(scratch, "state"), by_name)
-        )
-    took_s = [seconds for day in days for seconds in day.replans_s] or [0.0]
-    paid = sum(day.cost for day in days)
-    print(f"\nThe cost is {paid:,.0f}, {paid / sum(best) - 1:+.1%} on planning with the true demand.")
     print(f"On the last day, a full search is {in_full / best[-1] - 1:+.1%} on the shortcut.")
-    print(f"The tanks end with {stored_m3:+,.0f} m3.")
-    print(f"There were {np.mean([len(day.replans_s) for day in days]):.1f} new schedules a day.")
-    print(f"They took {np.median(took_s):.0f} s at the median, and at most {max(took_s):.0f} s.")
-    print(f"No pump started more than {max(max(day.starts.values()) for day in days)} times in a day.")
-    print(f"The shortest run or rest was {min(day.shortest_s for day in days) / 60:.0f} minutes.")
-    print(f"Under the schedules, {pressure_figures(pressures_m, floors_m, customers)}.")
-    today_m = under_the_files_controls(site, factors)[1]
-    print(f"Under the file's controls, {pressure_figures(today_m, floors_m, customers)}.")
-    print(f"{sum(len(day.failures) for day in days)} jobs put no schedule in force.")
-    print(f"The reserves were kept on {sum(day.kept_reserves for day in days)} of {len(days)} days.")
-    print(
-        f"The pumps were handed back on {sum(day.handed_back_min > 0 for day in days)} of {len(days)} days."
-    )
 
 
 if __name__ == "__main__":

@@ -176,8 +176,7 @@ class PolishStep:
         _, end, on = on_off_intervals(line)[0]
         if switch.present and (terms := self._delay(i, end)):
             soonest_s = max(switch.first_change_s(on), switch.present.settled_s)
-            is_settled = switch.first_change_s(on) <= end < switch.present.settled_s
-            self.program.row(terms, min(soonest_s - end, 0) // 60, 0 if is_settled else np.inf)
+            self.program.row(terms, low=min(soonest_s - end, 0) // 60)
 
     def _turning_levels(self) -> list[tuple[Move, int]]:
         """The switches at which a tank's level may peak or bottom, so that the extreme moves with them."""

@@ -35,7 +35,7 @@ class PresentState:
     """What a link is doing when a plan starts, since when, and how often it has started that day."""
 
     setting: float
-    since_s: int
+    since_s: int  # negative for a switch that is made before the plan is in force
     settled_s: int = 0  # of the plan, which will have passed before it is in force
     starts_today: int = 0
     midnight_s: int = DAY_S  # of the plan, when the starts are counted afresh

@@ -3,7 +3,11 @@ from datetime import UTC, datetime
 import pytest
 
 from flowmod.controller.pump_schedule import PumpSchedule
+from flowmod.errors import JobError
+from flowmod.nightly.pump_schedule import LiveState, plan_from_levels
 from flowmod.pump_schedule.billing import month_start, peaks_so_far_kw
+from flowmod.pump_schedule.build import ScheduleInputs
+from flowmod.site.model import load_site
 
 PUMPS = ("river1", "river2", "borehole", "booster")
 INTAKE = '[[schedule.station]]\nname = "intake"\npumps = ["river1", "river2"]\ndemand_charge_per_kw_day = 3\n'
@@ -63,3 +67,19 @@ def test_peak_so_far_is_what_has_been_drawn_in_this_billing_month(now, billing_d
 
 def test_billing_month_may_begin_in_the_year_before():
     assert month_start(at(1, 9, 12), 10) == datetime(2024, 12, 10, tzinfo=UTC)
+
+
+@pytest.mark.parametrize(("day", "free_kw"), [(30, 70), (31, 0)])
+def test_nightly_plan_has_the_months_peak_free_unless_it_runs_into_the_next(
+    examples, monkeypatch, day, free_kw
+):
+    def stop_at_the_search(inputs):
+        raise JobError(f"{inputs.site.tariff.peak_so_far_kw:g} kW are free")
+
+    monkeypatch.setattr("flowmod.nightly.pump_schedule.find_schedule", stop_at_the_search)
+    now = datetime(2025, 1, day, 3, tzinfo=UTC)
+    power_kw = {"all pumps": [20, 70] + [20] * 286}  # for five minutes, just before the new plan
+    in_force = PumpSchedule(10_200, {}, {}, {}, power_kw=power_kw, start_unix_s=now.timestamp() - 600)
+    inputs = ScheduleInputs(load_site(examples / "hilltop.toml"))
+    with pytest.raises(JobError, match=f"^{free_kw} kW"):
+        plan_from_levels(inputs, LiveState(now, {"low": 3, "tower": 2}, in_force))

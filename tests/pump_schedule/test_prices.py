@@ -20,6 +20,8 @@ LAYOUTS = {
         '"{start:%d.%m.%Y %H:%M} - {end:%d.%m.%Y %H:%M}","{mwh}","EUR"',
     ),
     "German": ("Datum von;Datum bis;Preis [€/MWh]", "{start:%d.%m.%Y %H:%M};{end:%d.%m.%Y %H:%M};{comma}"),
+    "cells of currency": (PLAIN[0], "{start:%Y-%m-%d %H:%M},€{mwh}"),
+    "German cells of currency": ("Zeit;Preis je MWh", "{start:%d.%m.%Y %H:%M};{comma}\N{NO-BREAK SPACE}€"),
     "pence in UTC": ("valid_from,unit rate (p/kWh)", "{utc:%Y-%m-%dT%H:%M:%SZ},{pence:.3f}"),
     "settlement periods": (
         "SettlementDate,SettlementPeriod,Price (£/MWh),Volume (MWh)",

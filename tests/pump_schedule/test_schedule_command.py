@@ -147,9 +147,10 @@ def test_planning_again_counts_the_starts_that_the_earlier_schedules_made(hillto
     mornings = {"booster": [(3600 * hour, float(n % 2)) for n, hour in enumerate((0, 1, 4, 6, 12))]}
     write_schedule(earlier := site.parent / "earlier.json", PumpSchedule(0, mornings, {}, {}))
     for start, options in (("10:00", ["--earlier", earlier]), ("11:00", [])):
-        levels = ["--levels", "low=3,tower=1.5", "--trust-model"]
+        levels = ["--levels", "low=3,tower=1.5", "--trust-model", "--no-report"]
         assert cli("schedule", site, "--out", out, "--from", start, *levels, *options).exit_code == 0
         schedule = read_schedule(out / "schedule.json")
+        assert not (out / "report.html").exists()
         assert schedule.starts_today == {"booster": 2}
         assert not [second for second in schedule.starts_s("booster") if second > schedule.start_s]
 

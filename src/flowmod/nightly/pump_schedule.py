@@ -27,19 +27,17 @@ from flowmod.nightly.link_statuses import read_link_statuses
 from flowmod.nightly.replanned import schedule_in_force, write_replanned
 from flowmod.optimizer.schedule.day import SchedulePlan
 from flowmod.optimizer.schedule.problem import InitialState
-from flowmod.optimizer.schedule.switches import PresentState
-from flowmod.pump_schedule.billing import peaks_so_far_kw, with_peaks
+from flowmod.pump_schedule.billing import ends_in_another_month, peaks_so_far_kw, with_peaks
 from flowmod.pump_schedule.build import ScheduleInputs, find_schedule, obstacles, resumed, write_folder
 from flowmod.pump_schedule.files import controller_schedule
 from flowmod.pump_schedule.pattern_days import pattern_day_at
-from flowmod.pump_schedule.present import live_states, planned_states
+from flowmod.pump_schedule.present import clock_s, expected_levels_m, live_states, planned_start_levels_m
 from flowmod.pump_schedule.prices import with_dated_prices
 from flowmod.site.fingerprint import open_store
 from flowmod.site.model import Site
 
 GRACE_S = 2 * 3600  # for which a schedule repeats while the next one is late
 REFERENCE_STEP_S = 900
-PLANNING_S = 60  # for which the schedule in force is taken to go on while a new one is made
 FOLDER = "schedule"  # within a stored plan, for all but the controller's file
 
 
@@ -127,9 +125,10 @@ def plan_from_levels(
             f'{site.path}: the level of tank "{missing[0]}" is needed; give --level {missing[0]}=METRES'
         )
     local = now.astimezone(ZoneInfo(site.control.timezone)).replace(microsecond=0)
-    start = local - timedelta(seconds=_clock_s(local) % STEP_S)  # the last of EPANET's steps
+    start = local - timedelta(seconds=clock_s(local) % STEP_S)  # the last of EPANET's steps
     peaks_kw = peaks_so_far_kw(live.in_force, start, site.tariff.billing_day)
-    priced, notes = with_dated_prices(with_peaks(site, peaks_kw), start)
+    free_kw = {} if ends_in_another_month(start, site.tariff.billing_day) else peaks_kw
+    priced, notes = with_dated_prices(with_peaks(site, free_kw), start)
     has_run_out = live.in_force and live.in_force.has_run_out(now.timestamp())
     live = replace(live, now=local, in_force=None if has_run_out else live.in_force)
     with Project(site.network.inp, site.network.code_page) as project:
@@ -138,17 +137,18 @@ def plan_from_levels(
     if is_interim and live.in_force:
         expires_s = min(expires_s, live.in_force.expires_unix_s or expires_s)
     initial = InitialState(
-        _clock_s(start),
+        clock_s(start),
         _start_levels_m(tanks, live, start),
         interim_s=expires_s - start.timestamp() if is_interim else None,
-        links=_present_states(live, start),
+        links=live_states(live.in_force, live.links, start, live.now),
         is_live=live.in_force is not None,
         pattern_day=pattern_day_at(site, start),
     )
     reference_m = _reference_levels_m(live.in_force)
-    ends_m = dict(initial.levels_m) | {name: spread(m, _clock_s(start)) for name, m in reference_m.items()}
+    ends_m = dict(initial.levels_m) | {name: spread(m, clock_s(start)) for name, m in reference_m.items()}
     if is_interim:
-        ends_m |= {name: min(m, ends_m[name]) for name, m in _expected_levels_m(live.in_force, start).items()}
+        expected_m = expected_levels_m(live.in_force, start) if live.in_force else {}
+        ends_m |= {name: min(m, ends_m[name]) for name, m in expected_m.items()}
     else:
         ends_m = {name: max(m, _usual_m(tanks[name])) for name, m in ends_m.items() if name in tanks}
     no_higher_m = {name: min(m, initial.levels_m.get(name, m)) for name, m in ends_m.items()}
@@ -168,10 +168,6 @@ def plan_from_levels(
     raise JobError(obstacles(site, plan.breaches))
 
 
-def _clock_s(local: datetime) -> int:
-    return local.hour * 3600 + local.minute * 60 + local.second
-
-
 def _usual_m(tank: Tank) -> float:
     return min(tank.start_m, (tank.min_m + tank.max_m) / 2)
 
@@ -185,30 +181,15 @@ def _reference_levels_m(in_force: PumpSchedule | None) -> Mapping[str, Sequence[
     return {tank: in_force.reference_levels_m.get(tank) or levels_m for tank, levels_m in own.items()}
 
 
-def _expected_levels_m(schedule: PumpSchedule | None, local: datetime) -> dict[str, float]:
-    if schedule is None:
-        return {}
-    return {
-        tank: schedule.expected_level_m(tank, _clock_s(local), local.timestamp())
-        for tank in schedule.levels_m
-    }
-
-
 def _start_levels_m(tanks: Mapping[str, Tank], live: LiveState, start: datetime) -> dict[str, float]:
     """The measured ones, taken back along the plan. A tank with no gauge is taken to be as planned."""
     levels_m = dict(live.levels_m)
-    then_m, now_m = (_expected_levels_m(live.in_force, local) for local in (start, live.now))
+    if live.in_force is None:
+        return levels_m
+    then_m = planned_start_levels_m(live.in_force, start, live.now)
+    now_m = expected_levels_m(live.in_force, live.now)
     for name in now_m.keys() & tanks.keys():
         tank = tanks[name]
         if tank.min_m <= (level_m := levels_m.get(name, now_m[name])) <= tank.max_m:
             levels_m[name] = min(max(level_m + then_m[name] - now_m[name], tank.min_m), tank.max_m)
     return levels_m
-
-
-def _present_states(live: LiveState, start: datetime) -> dict[str, PresentState]:
-    planned, start_s = {}, _clock_s(start)
-    if schedule := live.in_force:
-        began = datetime.fromtimestamp(schedule.start_unix_s or 0, start.tzinfo)
-        planned = planned_states(schedule, start_s, is_same_day=began.date() == start.date())
-    settled_s = _clock_s(live.now) - start_s + PLANNING_S
-    return live_states(planned, live.links, start, -(-settled_s // 60) * 60)

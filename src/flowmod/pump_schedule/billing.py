@@ -17,6 +17,11 @@ def month_start(local: datetime, billing_day: int) -> datetime:
     return within.replace(day=billing_day, hour=0, minute=0, second=0, microsecond=0)
 
 
+def ends_in_another_month(local: datetime, billing_day: int) -> bool:
+    """Whether the 24 hours from this time do. An old peak that such a plan kept would be the new month's."""
+    return month_start(local + timedelta(seconds=DAY_S - 1), billing_day) > local
+
+
 def peaks_so_far_kw(earlier: PumpSchedule | None, local: datetime, billing_day: int) -> dict[str, float]:
     """By supply: what the earlier schedule inherited, and what it has drawn since, within this month."""
     if earlier is None or earlier.start_unix_s is None:

@@ -86,7 +86,13 @@ def resumed(schedule: PumpSchedule) -> EarlierSchedule:
 
 
 def make_schedule(
-    site: Site, out: Path, inputs: ScheduleInputs, *, units: str = "si", progress: Progress | None = None
+    site: Site,
+    out: Path,
+    inputs: ScheduleInputs,
+    *,
+    units: str = "si",
+    report: bool = True,
+    progress: Progress | None = None,
 ) -> dict[str, Any]:
     """Plan, and write the folder or leave it as it was. `site` is as the user wrote it. Returns the summary.
 
@@ -96,7 +102,7 @@ def make_schedule(
         plan = find_schedule(inputs, progress)
         if not plan.breaches:
             write_schedule(folder / FILE_NAME, controller_schedule(plan))
-        return write_folder(site, plan, folder, units=units, notes=inputs.notes)
+        return write_folder(site, plan, folder, units=units, report=report, notes=inputs.notes)
 
 
 def write_folder(
@@ -105,16 +111,18 @@ def write_folder(
     folder: Path,
     *,
     units: str = "si",
+    report: bool = True,
     notes: Sequence[str] = (),
     more: Mapping[str, Any] | None = None,
 ) -> dict[str, Any]:
     """Write all but the controller's file. Returns the summary, which has `more` keys too."""
-    from flowmod.pump_schedule.report import write_report  # a new schedule for the controller needs no charts
-
     summary = dict(more or {}) | summarise(plan, notes) | {"made_for": asdict(made_for(site))}
     write_files(plan, folder)
     write_json(folder / "summary.json", summary)
-    write_report(plan, summary, site.path.stem, UNITS[units], folder / "report.html")
+    if report:
+        from flowmod.pump_schedule.report import write_report  # its charts take a second to load
+
+        write_report(plan, summary, site.path.stem, UNITS[units], folder / "report.html")
     return summary
 
 

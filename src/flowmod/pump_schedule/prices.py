@@ -73,7 +73,7 @@ def with_dated_prices(site: Site, start: datetime) -> tuple[Site, list[str]]:
             first, last = (datetime.fromtimestamp(t, start.tzinfo) for t in times_s[[0, -1]])
             raise InputError(
                 f"{path.parent / lack}; it covers {first:%Y-%m-%d %H:%M} to {last:%Y-%m-%d %H:%M}. "
-                "Fetch newer prices, or give --date"
+                "Write that time's price as a number, fetch newer prices, or give --date"
             )
     from_midnight = np.roll(found, start_minute).tolist()
     return site.model_copy(

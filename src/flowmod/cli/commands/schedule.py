@@ -70,6 +70,7 @@ _ROWS = {
 @history_option()
 @import_options
 @click.option("--units", type=click.Choice(["si", "us"]), default="si", help="The report's units.")
+@click.option("--no-report", is_flag=True, help="Leave out report.html, which is quicker.")
 @workers_option
 @json_option
 def command(
@@ -85,6 +86,7 @@ def command(
     history: tuple[Path, ...],
     options: "ImportOptions",
     units: str,
+    no_report: bool,
     workers: int | None,
     as_json: bool,
 ) -> None:
@@ -102,6 +104,8 @@ def command(
     from flowmod.pump_schedule.build import make_schedule, obstacles, resumed
     from flowmod.site.model import load_site
 
+    if no_report and with_curves:
+        raise InputError("--no-report: a plan with curves always has its reports; leave it out")
     site = load_site(site_path)
     if trust_model:
         from flowmod.plan.build import trusting_model
@@ -126,13 +130,15 @@ def command(
                 site, out, inputs, evidence=evidence, workers=workers, units=units, progress=bar
             )
         else:
-            summary = make_schedule(site, out, inputs, units=units, progress=bar)
+            summary = make_schedule(site, out, inputs, units=units, report=not no_report, progress=bar)
     if as_json:
         emit_json(summary)
     else:
         _show(summary)
         work = "Adapting the earlier schedule" if summary["adapted"] else "The search"
-        click.echo(f"\n{work} took {summary['solve_s']:.1f} s. Wrote {out / 'report.html'}")
+        click.echo(
+            f"\n{work} took {summary['solve_s']:.1f} s. Wrote {out if no_report else out / 'report.html'}"
+        )
     if (levels or start) and (
         unmeasured := [t for t in summary["tanks"] if t not in inputs.initial.levels_m]
     ):

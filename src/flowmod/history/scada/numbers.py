@@ -17,6 +17,8 @@ _FORMS = {
     for mark, other in (".,", ",.")
 }
 _PLAIN = re.compile(r"-?\d+([.,])\d+")
+# As a spreadsheet writes prices.
+_CURRENCY = re.compile(r"\s?[€£$¥₹]\s?|\s(?:EUR|GBP|USD|CHF|kr\.?|zł|Kč)$")
 _WITH_SUFFIX = re.compile(r"(.*?\d)\s?([^\W\d].*)")
 
 # A cell's value; the mark in it, if that may be a decimal mark or stand between thousands; the unit after it.
@@ -41,7 +43,7 @@ def is_number(cell: str | float) -> bool:
 
 
 def _without_unit(cell: str) -> tuple[str, str]:
-    split = _WITH_SUFFIX.fullmatch(cell)
+    split = _WITH_SUFFIX.fullmatch(cell := _CURRENCY.sub("", cell))
     return (split[1], split[2]) if split and unit_named(split[2]) else (cell, "")
 
 
