@@ -53,9 +53,10 @@ def planned(cli, monkeypatch):
     monkeypatch.setattr("flowmod.optimizer.schedule.search.SOLVES_PER_STATION", 50)
     monkeypatch.setattr("flowmod.optimizer.schedule.search.JOINS", 1)
 
-    def run(site, *options, status=0, varying=False):
+    def run(site, *options, status=0, varying=False, report=False):
         out = site.parent / "plan"
-        result = cli("schedule", site, "--out", out, *options, *["--trust-model"] * (not varying))
+        flags = ["--trust-model"] * (not varying) + ["--no-report"] * (not report)
+        result = cli("schedule", site, "--out", out, *options, *flags)
         assert result.exit_code == status, result.stderr
         with (out / "schedule.csv").open() as file:
             rows = [(row["time"], row["link"], float(row["setting"])) for row in csv.DictReader(file)]

@@ -60,6 +60,18 @@ def test_replay_follows_both(valley, cli):
     assert not replayed["alarms"]
 
 
+def test_planning_again_keeps_the_folders_curves_in_the_loop(valley, cli, epanet_day, tmp_path):
+    plan = shutil.copytree(valley.plan, tmp_path / "plan")
+    result = cli(
+        "schedule", valley.site, "--out", plan, "--from", "14:30", "--level", "hill=4", "--no-report"
+    )
+    assert (result.exit_code, "today's setpoints" in result.stderr) == (0, False)
+    day, [curve] = epanet_day(plan / "plan.inp"), read_curves(plan / "curves.json")
+    on_curve_m = [curve.at(flow) for flow in day["flow"]["valley"][:-1]]
+    assert day["pressure"]["bridge"][:-1] == pytest.approx(on_curve_m, abs=0.1)
+    assert not (plan / "report.html").exists()  # which was the earlier schedule's
+
+
 def test_curves_that_fall_short_in_a_state_of_the_pumps_are_refused(valley, tmp_path):
     [curve], asked = read_curves(valley.plan / "curves.json"), []
     low = replace(curve, table=tuple((flow, metres - 2) for flow, metres in curve.table))

@@ -20,7 +20,7 @@ def assert_tanks_are_kept(day):
 
 
 def test_schedule_is_cheaper_than_today_and_the_referee_agrees(hilltop, planned, referee):
-    day = planned(site := hilltop(LIMITS))
+    day = planned(site := hilltop(LIMITS), report=True)
     verdict = referee(site, day.out, script="schedule_referee.py")
     judged = verdict["schedule"]
     assert day.summary["today_cost"] == pytest.approx(verdict["today"]["cost"], abs=0.01)
@@ -120,7 +120,7 @@ def test_unscheduled_pump_keeps_the_files_controls(hilltop, planned):
 
 
 def test_tank_that_cannot_be_filled_is_named_and_the_closest_schedule_is_marked(hilltop, planned):
-    day = planned(hilltop(edits={"ridge   68         6 ": "ridge   68         17"}), status=1)
+    day = planned(hilltop(edits={"ridge   68         6 ": "ridge   68         17"}), status=1, report=True)
     assert 'tank "tower"' in day.result.stderr
     assert 'tank "low"' not in day.result.stderr
     assert day.summary["feasible"] is False

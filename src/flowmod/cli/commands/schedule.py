@@ -114,7 +114,7 @@ def command(
     inputs = _inputs(site, levels, start, date, peaks)
     if adapted := _earlier(earlier, out if levels and start else None):
         inputs = replace(inputs, earlier=resumed(adapted), keeps_buffers=bool(start) and not history)
-        inputs = _taking_over(inputs, adapted) if levels and start else inputs
+        inputs = _taking_over(inputs, adapted, None if with_curves else out) if levels and start else inputs
     with progress("Scheduling") as bar, tempfile.TemporaryDirectory(prefix="flowmod-") as scratch:
         evidence = None
         if history:
@@ -143,7 +143,7 @@ def command(
         unmeasured := [t for t in summary["tanks"] if t not in inputs.initial.levels_m]
     ):
         say(f"warning: no level was given for {', '.join(unmeasured)}, so the network file's was taken")
-    if site.prv and not with_curves:
+    if site.prv and not summary["with_curves"]:
         say("warning: the PRVs were taken at today's setpoints; if they follow curves, add --with-curves")
     for warning in summary["warnings"]:
         say(f"warning: {warning}")
@@ -199,11 +199,19 @@ def _earlier(given: Path | None, default: Path | None) -> "PumpSchedule | None":
     return None
 
 
-def _taking_over(inputs: "ScheduleInputs", earlier: "PumpSchedule") -> "ScheduleInputs":
-    """The earlier schedule has been followed until the new one starts."""
+def _taking_over(inputs: "ScheduleInputs", earlier: "PumpSchedule", plan: Path | None) -> "ScheduleInputs":
+    """The earlier schedule has been followed until the new one starts. Any curves in `plan` stay in force."""
+    from flowmod.controller.store import CURVES
+    from flowmod.curves.curve import CurveError, check_curves, read_curves
     from flowmod.pump_schedule.present import planned_states
 
-    start_s = inputs.initial.start_s or 0
+    site, start_s = inputs.site, inputs.initial.start_s or 0
+    if plan and site.devices and (path := plan / CURVES).exists():
+        inputs = replace(inputs, curves=read_curves(path))
+        try:
+            check_curves(inputs.curves, [d.name for d in site.devices], [meter.name for meter in site.meter])
+        except CurveError as error:
+            raise InputError(f"{path}: {error}") from None
     links = planned_states(earlier, start_s, is_same_day=earlier.start_s <= start_s)
     return replace(inputs, initial=replace(inputs.initial, links=links))
 
