@@ -32,6 +32,7 @@ from flowmod.live.signals import stop_signals, until
 from flowmod.live.status import status_page
 from flowmod.live.tags import site_bridge
 from flowmod.live.usual_flows import read_usual_flows
+from flowmod.nightly.link_statuses import LinkStatusFile
 from flowmod.nightly.scheduler import Renewal
 from flowmod.site.fingerprint import check_curves_in_range, check_plan_fits, made_for, plan_fingerprint
 from flowmod.site.model import Site
@@ -113,6 +114,7 @@ def run_site(site: Site, plan: Path | None, state: Path) -> None:
         dispatcher = attach_dispatcher(site, controller)
         controller.alarms.listeners.append(sender.tell)
         service = _Service(site, state, controller, bridge, recorder, sender)
+        statuses = LinkStatusFile(state, dispatcher) if dispatcher else None
         if plan:
             service.take_plan(plan, str(plan), "given with --plan")
         levels_m = dispatcher.levels_m if dispatcher else dict[str, float]
@@ -127,7 +129,7 @@ def run_site(site: Site, plan: Path | None, state: Path) -> None:
         if url := stack.enter_context(status_page(site, controller, state, plans)):
             log.info("the status page is at %s", url)
         gc.collect()  # what loading the site left behind makes room for the loop
-        asyncio.run(service.run(None if isinstance(plans, Path) else plans))
+        asyncio.run(service.run(None if isinstance(plans, Path) else plans, statuses))
 
 
 class _Service:
@@ -161,7 +163,7 @@ class _Service:
         for kind in {*messages, *(alarm.kind for alarm in alarms.active if alarm.subject == _RENEWAL)}:
             alarms.set(kind, _RENEWAL, messages.get(kind))
 
-    async def run(self, renewal: Renewal | None) -> None:
+    async def run(self, renewal: Renewal | None, statuses: LinkStatusFile | None) -> None:
         controller, mode = self.controller, self.site.control.mode
         controller.note("controller", "", "started", f"{self.site.path}, in {mode} mode")
         if mode == "shadow":
@@ -170,6 +172,7 @@ class _Service:
         jobs = {"self-check": self._check_itself, "usual flows": self._learn_usual_flows}
         jobs |= {"feedback file": lambda: keep_saving_feedback(controller, self.state)}
         jobs |= {"renewal": renewal.run} if renewal else {}
+        jobs |= {"pump states": statuses.keep_saving} if statuses else {}
         beside = [asyncio.create_task(self._keep_running(name, job)) for name, job in jobs.items()]
         with stop_signals() as signalled:
             async with self.bridge:
@@ -184,6 +187,8 @@ class _Service:
                     await until(signalled, controller.stop(self.notifier.still_stopping))
             await asyncio.wait(beside)
             await save_feedback(controller, self.state)
+            if statuses:
+                await statuses.save()
         controller.note("controller", "", "stopped", "it was told to")
 
     async def _keep_running(self, name: str, job: Callable[[], Awaitable[None]]) -> None:
