@@ -107,3 +107,21 @@ from asyncua import Server
 assert Server.__module__ == "asyncua.server.server"
 """
     subprocess.run([sys.executable, "-c", code], check=True)
+
+
+@pytest.mark.parametrize("line", ["from .server import Server", "from .server import Other as Server"])
+def test_asyncua_whose_client_needs_its_server_is_loaded_whole(tmp_path, line):
+    package = tmp_path / "asyncua"
+    package.mkdir()
+    (package / "__init__.py").write_text("from . import client\nfrom .server import Server")
+    (package / "client.py").write_text(line)
+    (package / "server.py").write_text("Server = Other = 'real'")
+    code = f"""
+import sys
+sys.path.insert(0, {str(tmp_path)!r})
+from flowmod.controller.opcua.client_only import load_asyncua_client
+load_asyncua_client()
+import asyncua
+assert asyncua.Server == asyncua.client.Server == "real"
+"""
+    subprocess.run([sys.executable, "-c", code], check=True)
