@@ -29,11 +29,12 @@ class Feeds:
     def as_asked(self) -> FeedState | None:
         """As the targets stand, so that what is learned also covers the lag of the ramps.
 
-        Setpoints that are someone else's count as they stand, and only while they are all about as far from
-        their curves. Nothing tells how much of each reaches the logger.
+        Setpoints that are someone else's, or still far above their targets, count as they stand, and only
+        while they are all about as far from their curves. Nothing tells how much of each reaches the logger.
         """
         standing = self._standing()
-        if len(asked := [(d, d.asked_m) for d, _ in standing if d.asked_m is not None]) == len(standing):
+        asked = [(d, d.asked_m) for d, m in standing if d.asked_m is not None and m - d.asked_m <= _ALIKE_M]
+        if len(asked) == len(standing):
             return self._weighed(asked)
         metres = [metres for _, metres in standing]
         return self._weighed(standing) if max(metres) - min(metres) <= _ALIKE_M else None

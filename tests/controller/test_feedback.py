@@ -63,6 +63,15 @@ def test_low_logger_raises_only_the_setpoints_that_reach_it_within_two_minutes_a
     assert zone.run(900).plant.setpoint() == approx(30, abs=0.1)
 
 
+def test_first_ramp_down_from_todays_pressure_teaches_the_logger_no_error():
+    zone = Zone(lambda lps: -0.5, every_s=1, period_s=30, ramp_down_m_per_min=0.5)
+    zone.flow_lps = lambda second: 11 + 2 * second / HOUR
+    zone.plant.flow(a=11).values["a", "setpoint"], added_m = 45, []
+    for _ in range(30):
+        added_m.append(zone.run(600).added_m)
+    assert max(added_m) == 0
+
+
 def test_logger_raises_no_more_than_its_bound():
     zone = Zone(lambda lps: 14, every_s=1, period_s=1).run(300)
     assert zone.plant.setpoint() == approx(35, abs=0.1) and zone.plant.alarms() == {("low_pressure", "top")}
