@@ -9,7 +9,7 @@ from flowmod.controller.config import ControllerConfig, DeviceSpec
 from flowmod.controller.heartbeat import Heartbeat, WriteDuty
 from flowmod.controller.inflow import Inflow
 from flowmod.controller.monitors import TrackingMonitor
-from flowmod.controller.plausibility import gauge_range_m, pressure_range_m, unit_between
+from flowmod.controller.plausibility import Range, gauge_range_m, pressure_range_m, unit_between
 from flowmod.controller.ports import CycleTime
 from flowmod.controller.setpoint import SetpointTracker
 from flowmod.controller.snapshot import DeviceState
@@ -20,7 +20,8 @@ from flowmod.curves.curve import Curve
 _LONGEST_BELOW_CURVE_S = 60.0
 _EARLY_S = 15.0  # for the valve to follow its setpoint
 _WIDE_OPEN_M = 0.3
-_MORNING_RISE_S = 7200.0  # demand can cross a whole curve in this time
+_ON_A_STEP = 1e-6
+_MORNING_RISE_S = 3600.0  # demand and its noise can cross a whole curve in this time
 
 
 @dataclass(frozen=True, slots=True)
@@ -65,7 +66,8 @@ class DeviceController:
         self._bad_data = PersistenceTimer()
         self._curve_target_m: float | None = None
         self._not_below_s = 0.0
-        self.endpoint = config.tags[spec.name, "setpoint"].endpoint
+        self._tag, self._range_m = config.tags[spec.name, "setpoint"], (spec.min_m, spec.max_m)
+        self.endpoint = self._tag.endpoint
         self.setpoint = SetpointTracker(spec, config)
         self.inflow = Inflow(control)
         self.tracking = TrackingMonitor(control)
@@ -94,7 +96,7 @@ class DeviceController:
 
     @property
     def is_at_limit(self) -> bool:
-        return self.standing_m is not None and self.standing_m >= self.spec.max_m - self._control.deadband_m
+        return self.standing_m is not None and self.standing_m >= self._range_m[1] - self._control.deadband_m
 
     def set_curves(self, curves: Sequence[Curve], trusted: TrustedReadings) -> None:
         """The curves also say what its tags can read. The first ones put each tag to that test anew."""
@@ -115,6 +117,7 @@ class DeviceController:
         """Find out where the device stands, and whether its data can be used."""
         trusted, now, self.duty = inputs.trusted, inputs.now, duty
         self.flow_lps = trusted.values.get((self.spec.name, "flow"))
+        self._range_m = self._whole_steps_m(trusted.resolution((self.spec.name, "setpoint")))
         self.plc_fault = plc_fault = self._read_plc(trusted, now, is_refused=is_refused)
         flow_fault = self._read_inflow(inputs)
         if plc_fault and plc_fault.is_commissioning:
@@ -156,7 +159,7 @@ class DeviceController:
         if target_m is not None and (self.inflow.is_high or (unsafe and self.unusual_flow)):
             top_m = self.curve.top_m if self.curve and fault and fault.is_commissioning else 0.0
             target_m = max(target_m, self.present_m or 0.0, top_m)
-        self.target_m = None if target_m is None else min(max(target_m, spec.min_m), spec.max_m)
+        self.target_m = None if target_m is None else min(max(target_m, self._range_m[0]), self._range_m[1])
 
     def take_command(self, command_m: float | None, *, is_refused: bool) -> None:
         """`is_refused` says that the PLC does not take this device's writes."""
@@ -164,6 +167,15 @@ class DeviceController:
         is_steered = self.state is DeviceState.LIVE and command_m is not None and not is_refused
         if is_steered and self.target_m is not None and self.curve_m is not None:
             self.asked_m = self.target_m - self.curve_m
+
+    def _whole_steps_m(self, step_m: float) -> Range:
+        """The part of min_m..max_m that the tag can hold. Beyond it, a write is rounded inward."""
+        low_m, high_m, offset_m = self.spec.min_m, self.spec.max_m, self._tag.offset
+        if not 0 < 2 * step_m < high_m - low_m:
+            return low_m, high_m
+        first = math.ceil((low_m - offset_m) / step_m - _ON_A_STEP)
+        last = math.floor((high_m - offset_m) / step_m + _ON_A_STEP) if high_m < math.inf else high_m
+        return max(offset_m + first * step_m, low_m), min(offset_m + last * step_m, high_m)
 
     def _read_plc(self, trusted: TrustedReadings, now: CycleTime, *, is_refused: bool) -> SensorFault | None:
         name, setpoint, faults = self.spec.name, self.setpoint, trusted.faults
@@ -238,15 +250,6 @@ class DeviceController:
     def _read_gauges(self, trusted: TrustedReadings, now: CycleTime) -> None:
         name, standing_m, follow_m = self.spec.name, self.standing_m, self._control.follow_m
         outlet_m, inlet_m = trusted.values.get((name, "pressure")), trusted.values.get((name, "inlet"))
-        if outlet_m is not None and not self._unit_fault:
-            self.tracking.update(
-                standing_m,
-                outlet_m,
-                is_shut=self.flow_lps is not None and self.flow_lps <= IDLE_LPS and not self.inflow.suspects,
-                late_s=trusted.interval_s((name, "pressure")) + self.setpoint.lag_s,
-                now_s=now.monotonic_s,
-                step_s=now.step_s,
-            )
         if inlet_m is None or standing_m is None or self.spec.is_pump:
             self.is_wide_open = False
         elif outlet_m is None:
@@ -254,7 +257,22 @@ class DeviceController:
         else:  # an inlet gauge that reads far under the outlet's has failed
             is_short = outlet_m < standing_m - _WIDE_OPEN_M or inlet_m < standing_m
             self.is_wide_open = is_short and abs(inlet_m - outlet_m) <= follow_m
+        if outlet_m is not None and not self._unit_fault:
+            self.tracking.update(
+                standing_m,
+                outlet_m,
+                is_shut=self.flow_lps is not None and self.flow_lps <= IDLE_LPS and not self.inflow.suspects,
+                ceiling_m=self._ceiling_m() if inlet_m is None or self.is_wide_open else math.inf,
+                late_s=trusted.interval_s((name, "pressure")) + self.setpoint.lag_s,
+                now_s=now.monotonic_s,
+                step_s=now.step_s,
+            )
         self.is_saturated = self.is_wide_open or (outlet_m is not None and self.tracking.excess_m < -follow_m)
+
+    def _ceiling_m(self) -> float:
+        """A cautious curve may ask for more than the inlet gives. The plan says how much it expects."""
+        held_lps = self.inflow.held_lps
+        return self.curve.ceiling_at(held_lps) if self.curve and held_lps is not None else math.inf
 
     def _take_correction(self, metres: float) -> None:
         """Lowering stops where the model has an unlogged customer at the floor."""
@@ -279,13 +297,15 @@ class DeviceController:
         return target_m
 
     def _ready_for_unseen_flow_m(self, inputs: CycleInputs) -> float:
-        """While a slow meter may be frozen, the setpoint rises as fast as demand could."""
+        """While a meter may be frozen, the setpoint rises as fast as demand could."""
         assert self.curve and self.curve_m is not None
         curve, now_s = self.curve, inputs.now.monotonic_s
         overdue_s = max(inputs.trusted.overdue_s((name, "flow"), now_s) for name in curve.input)
         if not overdue_s:
             return -math.inf
-        return min(self.curve_m + (curve.top_m - curve.bottom_m) * overdue_s / _MORNING_RISE_S, curve.top_m)
+        m_per_s = (curve.top_m - curve.bottom_m) / _MORNING_RISE_S
+        from_present_m = (self.present_m or 0.0) - max(self.correction_m, 0.0) + m_per_s * inputs.now.step_s
+        return min(max(self.curve_m + m_per_s * overdue_s, from_present_m), curve.top_m)
 
     def _ready_for_change_m(self, inputs: CycleInputs) -> float:
         """The least setpoint from which the ramp reaches the next curve before the boundary valves move."""

@@ -28,6 +28,7 @@ class WriteEchoes:
         self._values: deque[float] = deque(maxlen=_KEPT_VALUES)  # believed readings; the newest is last
         self._rested_s = -math.inf  # it has shown every write up to this time
         self._taken_s = -math.inf
+        self._first_s = math.inf  # of the first write; for a while yet, it may show an earlier run's
         self._written_before: Write = (math.nan, -math.inf)
         self.has_rounded = False  # the PLC has shown a write as some other value
         self.written_m, self.written_s = self._written_before  # the last write, whatever has followed it
@@ -61,6 +62,7 @@ class WriteEchoes:
     def add(self, metres: float, now_s: float) -> None:
         self._replace(metres, now_s)
         self._writes.append((metres, now_s))
+        self._first_s = min(self._first_s, now_s)
         self._written_before = (self.written_m, self.written_s)
         self.written_m, self.written_s = metres, now_s
 
@@ -120,7 +122,8 @@ class WriteEchoes:
 
     def longest_lag_s(self, interval_s: float) -> float:
         """How late it can be. Only exact echoes show that; else it may share its source's slow telemetry."""
-        is_lag_known = self.lag_s is not None and not self.has_rounded
+        is_own = self.lag_s == 0 or self.written_s - self._first_s > self._late_s
+        is_lag_known = self.lag_s is not None and is_own and not self.has_rounded
         return max(self.most_lag_s, 0.0 if is_lag_known else self._late_s + interval_s)
 
     def was_recent(self, read_m: float, resolution_m: float, now_s: float) -> bool:

@@ -2,8 +2,10 @@
 
 import math
 from collections import deque
+from collections.abc import Callable, Iterable
 from itertools import pairwise
 from statistics import fmean, median
+from typing import NamedTuple
 
 AGE_LIMIT_IN_REPORTS = 2.5
 
@@ -22,6 +24,8 @@ _SLOW_REPORT_S = 60.0
 _EVEN_GAPS = 1.25  # the longest, as a multiple of the shortest
 _DEADBAND = 0.02
 _WILD_FACTOR = 5
+_ROUND_DIGITS = 2  # a value with no more decimals may have been rounded
+_FLOAT_ERROR = 1e-7
 _UNSET_CLOCK_S = 3 * 86400.0  # no reading takes this long to arrive
 
 
@@ -40,16 +44,27 @@ class SourceClock:
         return delay_s if 0 <= least_s <= _UNSET_CLOCK_S else delay_s - least_s
 
 
+class _Leap(NamedTuple):
+    """A wild change, such as to 0 or to another scale, and what was known just before it."""
+
+    time_s: float
+    values: tuple[float, ...]
+    rests_s: tuple[float, ...]
+    changed_s: float
+    reported_s: float
+
+
 class Freshness:
     """The changes of one value, on the monotonic clock. A report is a change of value or of timestamp."""
 
-    def __init__(self, period_s: float, stale_s: float) -> None:
-        self._period_s, self._stale_s = period_s, stale_s
+    def __init__(self, period_s: float, stale_s: float, to_raw: Callable[[float], float] = float) -> None:
+        self._period_s, self._stale_s, self._to_raw = period_s, stale_s, to_raw
         self._hidden_s = 0.0  # the short gap or dropout from which it came back with its present value
         self._slow_s = max(_SLOW_REPORT_S, stale_s, 3 * period_s)
         self._values: deque[float] = deque(maxlen=_KEPT_CHANGES)
         self._rests_s: deque[float] = deque(maxlen=_RECENT_CHANGES)  # how long it kept each value
-        self._seen_s = self._changed_before_s = math.nan
+        self._seen_s = math.nan
+        self._leap: _Leap | None = None  # until the value is back, or moves about its new level
         self._earlier_gaps_s: deque[float] = deque(maxlen=_KEPT_CHANGES)
         self._stamp_s: float | None = None
         self._longest_rest_s: float | None = None
@@ -65,7 +80,12 @@ class Freshness:
         has_changed = not math.isclose(value, self.value)  # the last bits of a float are no sign of life
         is_restamped = stamp_s != self._stamp_s and stamp_s is not None and self._stamp_s is not None
         self._stamp_s = stamp_s
-        if has_changed:
+        if has_changed and self._leap and math.isclose(value, self._leap.values[-1]):
+            # It is back with the same digits, so it has rested all along.
+            self.changed_s, self.reported_s = self._leap.changed_s, self._leap.reported_s
+            self._undo(self._leap)
+            has_changed, self._hidden_s = False, 0.0
+        elif has_changed:
             self._note_change(value, now_s)
         self._seen_s = now_s
         if has_changed or is_restamped:
@@ -77,28 +97,40 @@ class Freshness:
         self.is_interrupted = False
 
     def _note_change(self, value: float, now_s: float) -> None:
-        values, changed_s = self._values, now_s
+        values, leap = self._values, self._leap
         unseen_s = max(now_s - self._seen_s - self._period_s, 0.0) if self.is_interrupted and values else 0.0
-        if now_s - self.changed_s < _LONGEST_REST_S and self._has_strayed(value):
-            values.pop()
-            self._rests_s.pop()
-            unseen_s = now_s - self.changed_s
-            if value == values[-1]:
-                changed_s, unseen_s = self._changed_before_s, 0.0
-                values.pop()
+        if leap and _is_alike(value, leap.values[-1]):  # one wild value is no sign of life
+            self._undo(leap)
+            unseen_s = now_s - leap.time_s
         elif values:
+            if _is_alike(value, self.value):
+                self._leap = None
+            elif not leap and self.value and self.is_measured and len(set(values)) == len(values):
+                self._leap = _Leap(
+                    now_s, tuple(values), tuple(self._rests_s), self.changed_s, self.reported_s
+                )
             self._rests_s.append(now_s - self.changed_s - unseen_s)
-        values.append(value)
+        self._values.append(value)
         self._hidden_s = unseen_s if unseen_s <= self._stale_s + self._period_s else 0.0
-        self._changed_before_s = self.changed_s
-        self.value, self.changed_s, self._longest_rest_s = value, changed_s, None
+        self.value, self.changed_s, self._longest_rest_s = value, now_s, None
 
-    def _has_strayed(self, value: float) -> bool:
-        """Whether a meter that never repeats itself is back from one wild value, which is no sign of life."""
-        values = self._values
-        if len(values) <= _LEAST_CHANGES or _is_alike(self.value, values[-2]):
-            return False
-        return _is_alike(value, values[-2]) and len(set(values)) == len(values)
+    def _undo(self, leap: _Leap) -> None:
+        self._values, self._rests_s = deque(leap.values, _KEPT_CHANGES), deque(leap.rests_s, _RECENT_CHANGES)
+        self.value, self._leap, self._longest_rest_s = leap.values[-1], None, None
+
+    @property
+    def is_round(self) -> bool:
+        """Whether it has so few decimals, here or in the PLC, that it may stay the same by rounding."""
+        return _is_round(self.value) or _is_round(self._to_raw(self.value))
+
+    @property
+    def is_measured(self) -> bool:
+        """Whether it is plainly a measurement, and so will move: it is not round, or has often moved."""
+        return len(self._values) > _LEAST_CHANGES or (bool(self._values) and not self.is_round)
+
+    def has_just_moved(self, now_s: float) -> bool:
+        """Whether it has shown life in this cycle. A leap is only the start or the end of some fault."""
+        return self.changed_s == self.arrived_s == now_s and self.last_step < abs(self.value) / 2
 
     def _note_gap(self, gap_s: float) -> None:
         gaps_s = self.gaps_s
@@ -138,8 +170,9 @@ class Freshness:
         return self.changed_s - self._hidden_s * (now_s - self.changed_s > 1.5 * self._period_s)
 
     def is_resting_unusually(self, now_s: float) -> bool:
-        """Whether a meter that has shown fine noise has kept its value far longer than it lately did."""
-        is_long = now_s - self.changed_s > AGE_LIMIT_IN_REPORTS * self.longest_gap_s
+        """Whether a meter that has shown fine noise rests for the first time, or far longer than lately."""
+        has_rested = self.longest_gap_s > 1.5 * self._period_s
+        is_long = now_s - self.changed_s > AGE_LIMIT_IN_REPORTS * self.longest_gap_s * has_rested
         return is_long and bool(self.value) and math.isfinite(self.longest_rest_s(is_gauge=False))
 
     @property
@@ -167,9 +200,9 @@ class Freshness:
         steps, values = self._steps(), list(self._values)[-_RECENT_CHANGES:]
         recent = steps[-_RECENT_CHANGES:]
         # A ramp has no turns, and a coarse meter that dithers between a few values may well come to rest.
-        turns = sum(before * after < 0 for before, after in pairwise(recent))
+        is_noisy = _turns(recent) >= _LEAST_TURNS or _turns(steps) >= max(_LEAST_TURNS, len(steps) / 4)
         least_distinct = len(values) - 1 if is_gauge else len(values) / 2
-        if len(steps) < _LEAST_CHANGES or turns < _LEAST_TURNS or len(set(values)) < least_distinct:
+        if len(steps) < _LEAST_CHANGES or not is_noisy or len(set(values)) < least_distinct:
             return math.inf
         # Noise shrinks with the value, and a deadband or a resolution does not.
         usual_step = median(map(abs, recent)) * min(abs(self.value) / fmean(map(abs, values)), 1.0)
@@ -187,6 +220,14 @@ class Freshness:
         if is_gauge or max(gaps_s) > 1.5 * min(gaps_s):
             return rest_s
         return min(rest_s, max(_LONGEST_REST_S, _LEAST_LONG_REPEATS * gap_s))
+
+
+def _turns(steps: Iterable[float]) -> int:
+    return sum(before * after < 0 for before, after in pairwise(steps))
+
+
+def _is_round(value: float) -> bool:
+    return math.isclose(value, round(value, _ROUND_DIGITS), rel_tol=_FLOAT_ERROR)
 
 
 def _is_alike(value: float, other: float) -> bool:

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from statistics import median
 
 from flowmod.base.units import IDLE_LPS
-from flowmod.controller.peak_hold import PeakHold
+from flowmod.controller.flow_filter import FlowFilter
 from flowmod.controller.plausibility import flow_range_lps
 from flowmod.controller.ports import CycleTime
 from flowmod.controller.settings import ControlSettings
@@ -14,7 +14,8 @@ from flowmod.controller.trust import CHECK_UNITS, SensorFault, TrustedReadings
 from flowmod.curves.curve import Curve
 
 _LEAST_SHARE_OF_DESIGN = 0.05
-_COLLAPSE = 0.2  # of the last good flow
+_COLLAPSE = 1 / 3  # of the last good flow
+_LOW_AT_FIRST_S = 300.0  # for which a new meter may read under half of the lowest designed flow
 _ZERO_SHARE = 0.02  # of its last flow: a meter that has failed to zero may still show an offset
 _BEYOND_ANY_FIRE = 3  # times the highest flow that is plausible at commissioning
 _HIGHEST_AT_FIRST = 2  # times the highest designed flow; m3/h for L/s reads 3.6 times too high
@@ -45,15 +46,22 @@ class Inflow:
         self._flows: list[float] = []
         self._dropouts: dict[str, _Dropout] = {}
         self._jumps: deque[float] = deque(maxlen=_KEPT_JUMPS)  # of the total, as shares of it
-        self._seen_s = 0.0
+        self._first_s = math.inf  # of the readings that may be right
         self._has_been_right = False
-        self._peak_hold = PeakHold(control.noise_band)
+        self._filter = FlowFilter(control)
         self.fault: SensorFault | None = None
-        self.filtered_lps: float | None = None
-        self.held_lps: float | None = None  # the filtered flow, kept at the peaks of its noise
         self.suspects: tuple[str, ...] = ()  # meters whose readings are there, and implausible
         self.is_burst = False
         self.is_high = False  # true from the first high reading, before the filter shows a burst
+
+    @property
+    def filtered_lps(self) -> float | None:
+        return self._filter.filtered_lps
+
+    @property
+    def held_lps(self) -> float | None:
+        """The filtered flow, kept at the peaks of its noise."""
+        return self._filter.held_lps
 
     def update(self, curve: Curve, trusted: TrustedReadings, now: CycleTime) -> SensorFault | None:
         """Take in a cycle's flows. Bad ones never reach the filter."""
@@ -69,7 +77,7 @@ class Inflow:
         flows, self.suspects = [], ()
         for name in curve.input:
             if (flow := trusted.values.get((name, "flow"))) is None:
-                if self.fault and self.fault.is_commissioning:  # a gap does not mend a wrong unit
+                if self._is_suspect:  # a gap does not mend a wrong unit
                     return self.fault
                 keys = [(source, "flow") for source in curve.input]
                 return min((trusted.faults[k] for k in keys if k in trusted.faults), key=lambda f: f.since_s)
@@ -92,26 +100,25 @@ class Inflow:
                 f'the flow of "{failed}" fell to zero, and no other feed took it', now.monotonic_s
             )
 
-        if self.filtered_lps is None or not self._control.filter_s:
-            self.filtered_lps = total
-        else:
-            kept = math.exp((self._seen_s - now.monotonic_s) / self._control.filter_s)
-            self.filtered_lps = total + kept * (self.filtered_lps - total)
-        self._seen_s = now.monotonic_s
-        self.held_lps = self._peak_hold.update(total, self.filtered_lps, now.monotonic_s)
-
+        filtered_lps, _ = self._filter.update(total, now.monotonic_s)
         limit = max(most * self._control.burst_factor, most + _LEAST_BURST_LPS) if least < most else math.inf
-        self.is_burst = self.filtered_lps > (max(_BURST_CLEARS_AT * limit, most) if self.is_burst else limit)
+        self.is_burst = filtered_lps > (max(_BURST_CLEARS_AT * limit, most) if self.is_burst else limit)
         self.is_high = self.is_burst or total > limit
         return None
+
+    @property
+    def _is_suspect(self) -> bool:
+        return self.fault is not None and self.fault.is_commissioning
 
     def _commissioning_fault(self, curve: Curve, total_lps: float, now_s: float) -> SensorFault | None:
         """Until the input has once been plausible, one that is not points to a wrong unit or scale."""
         low_lps, high_lps = flow_range_lps(*curve.designed_lps)
         high_lps = min(high_lps, _HIGHEST_AT_FIRST * abs(curve.designed_lps[1]) + _LEAST_BURST_LPS)
-        self._has_been_right = low_lps <= total_lps <= high_lps
-        if self._has_been_right:
-            return None
+        if low_lps <= total_lps <= high_lps:
+            self._first_s = min(self._first_s, now_s)
+            self._has_been_right = total_lps >= curve.designed_lps[0] / 2 or low_lps == -math.inf
+            if self._has_been_right or (now_s - self._first_s < _LOW_AT_FIRST_S and not self._is_suspect):
+                return None
         self.suspects, self.is_high = curve.input, total_lps > high_lps  # it may be a fire after all
         why = (
             f"the inflow of {' + '.join(curve.input)} reads {total_lps:g} L/s, and the curve was designed "
@@ -124,12 +131,10 @@ class Inflow:
 
     def _change_to(self, curve: Curve) -> None:
         old, self._curve = self._curve, curve
-        if old is None or old.input != curve.input:
-            self.filtered_lps = self.held_lps = None
         # Moving a boundary valve may rightly stop a feed. A new plan for the same valves mends no meter.
         if old is None or (old.input, old.hours) != (curve.input, curve.hours):
             self._flows, self._dropouts = [], {}
-            self._peak_hold.release()
+            self._filter.restart(is_same_flow=old is not None and old.input == curve.input)
 
     def _dropout(
         self, curve: Curve, flows: list[float], trusted: TrustedReadings, now_s: float

@@ -87,7 +87,8 @@ class LostSetpoint:
         """Where a ramp may start, if the setpoint has not been watched since `watched_s`; or None."""
         gauge, self._vouched_s = self.gauge, now_s
         if (gauge_m := gauge.reading_m(trusted, self.plausible_m, now_s)) is None:
-            return written_m if not may_have_moved and self._is_shut(trusted) else None
+            is_flowing = trusted.values.get(self._flow_key, math.inf) > IDLE_LPS  # then the gauge has failed
+            return written_m if self._is_shut(trusted) and not (may_have_moved or is_flowing) else None
         if gauge.is_alive(trusted, now_s):
             return (
                 written_m if written_m is not None and abs(gauge_m - written_m) < GAUGE_ERROR_M else gauge_m
@@ -95,9 +96,8 @@ class LostSetpoint:
         is_quiet = gauge.is_quiet(trusted, now_s)
         if written_m is not None and trusted.freshness(gauge.key).changed_s <= watched_s:
             # Either the valve has not moved, or the gauge is frozen.
-            return (
-                written_m if gauge.agrees(gauge_m, written_m) and (is_quiet or not may_have_moved) else None
-            )
+            is_believed = is_quiet or not (may_have_moved or trusted.interval_s(gauge.key))
+            return written_m if is_believed and gauge.agrees(gauge_m, written_m) else None
         return gauge_m if is_quiet else None
 
     def is_awaited(self, window_s: float, now_s: float) -> bool:

@@ -69,11 +69,15 @@ class TrackingMonitor:
         pressure_m: float | None,
         *,
         is_shut: bool,
+        ceiling_m: float,
         late_s: float,
         now_s: float,
         step_s: float,
     ) -> None:
-        """`late_s` is how old the gauge's reading may be. Without a reading, the timer pauses."""
+        """Without a reading, the timer pauses.
+
+        `late_s` is how old the gauge's reading may be, and `ceiling_m` the most that the device can now give.
+        """
         if setpoint_m is None or pressure_m is None:
             return
         low_m = high_m = setpoint_m
@@ -86,6 +90,7 @@ class TrackingMonitor:
                 max(self._span_m[1], self._last_span_m[1]),
             )
         self.excess_m = pressure_m - min(max(pressure_m, low_m), high_m)
-        # A shut valve cannot bring down a pressure that another feed holds.
-        is_away = abs(self.excess_m) > self._control.follow_m and not (self.excess_m > 0 and is_shut)
-        self._timer.update(is_away, step_s, self._control.follow_s)
+        follow_m = self._control.follow_m
+        # A shut valve cannot bring down a pressure that another feed holds, nor an open one give more.
+        is_excused = is_shut if self.excess_m > 0 else pressure_m >= ceiling_m - follow_m
+        self._timer.update(abs(self.excess_m) > follow_m and not is_excused, step_s, self._control.follow_s)

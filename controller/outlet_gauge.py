@@ -2,6 +2,7 @@
 
 import math
 
+from flowmod.base.units import IDLE_LPS
 from flowmod.controller.config import ControllerConfig, DeviceSpec
 from flowmod.controller.plausibility import Range
 from flowmod.controller.trust import TrustedReadings
@@ -9,8 +10,6 @@ from flowmod.controller.trust import TrustedReadings
 _STEADY_M = 0.25  # between two reports of a slow gauge
 _OPEN_VALVE_LOSS_M = 1.0
 _RESTING_STEP_M = 0.2  # a gauge with steps this coarse hides its noise
-_ROUND_DIGITS = 2  # a value with no more decimals may have been rounded
-_FLOAT_ERROR = 1e-7
 
 
 class OutletGauge:
@@ -19,16 +18,17 @@ class OutletGauge:
     def __init__(self, spec: DeviceSpec, config: ControllerConfig) -> None:
         self._name, self._follow_m, self._is_pump = spec.name, config.control.follow_m, spec.is_pump
         self.key = (spec.name, "pressure")
-        self._tag = config.tags.get(self.key)
         self._gauge_m = self._read_m = math.nan  # when the gauge and the read-back were last both seen
         self._lowest_m = self._latest_m = math.nan  # of that read-back and the writes since
+        self._written_m, self._written_s = math.nan, -math.inf
 
     def compare(self, read_m: float, trusted: TrustedReadings) -> None:
         """Call with each read-back that holds a setpoint."""
         if (gauge_m := trusted.values.get(self.key)) is not None:
             self._gauge_m, self._read_m, self._lowest_m, self._latest_m = gauge_m, read_m, read_m, read_m
 
-    def note_write(self, metres: float) -> None:
+    def note_write(self, metres: float, now_s: float) -> None:
+        self._written_m, self._written_s = metres, now_s
         self._lowest_m, self._latest_m = min(self._lowest_m, metres), metres
 
     def agrees(self, gauge_m: float | None, setpoint_m: float | None, share: float = 1.0) -> bool:
@@ -42,15 +42,27 @@ class OutletGauge:
         gauge_m, inlet_m = trusted.values.get(self.key), trusted.values.get((self._name, "inlet"))
         if gauge_m is None or not plausible_m[0] <= gauge_m <= plausible_m[1]:
             return None
-        was_away = any(abs(self._gauge_m - m) > self._follow_m for m in (self._read_m, self._latest_m))
-        is_still_low = plausible_m[0] <= self._gauge_m and (
-            max(gauge_m, self._gauge_m) < self._lowest_m - self._follow_m
+        is_doubtful = self._is_still_away(gauge_m, trusted, plausible_m[0]) or not trusted.is_current(
+            self.key, now_s
         )
-        is_still_away = is_still_low or (was_away and gauge_m == self._gauge_m)
         is_wide_open = (
             inlet_m is not None and not self._is_pump and abs(inlet_m - gauge_m) <= _OPEN_VALVE_LOSS_M
         )
-        return None if is_still_away or is_wide_open or not trusted.is_current(self.key, now_s) else gauge_m
+        return None if is_wide_open or is_doubtful else gauge_m
+
+    def _is_still_away(self, gauge_m: float, trusted: TrustedReadings, lowest_plausible_m: float) -> bool:
+        """Whether it did not show the setpoint when that was last known, and has not moved since."""
+        away_m, same_m = self._follow_m, 0.0
+        if trusted.interval_s(self.key):  # a mean hides a move in its last moments
+            away_m, same_m = 2 * _STEADY_M + trusted.resolution(self.key), _STEADY_M
+        was_away = any(abs(self._gauge_m - m) > away_m for m in (self._read_m, self._latest_m))
+        is_still_low = lowest_plausible_m <= self._gauge_m and (
+            max(gauge_m, self._gauge_m) < self._lowest_m - away_m
+        )
+        has_ignored_writes = trusted.freshness(self.key).changed_s <= self._written_s and not self.agrees(
+            gauge_m, self._written_m
+        )
+        return is_still_low or has_ignored_writes or (was_away and abs(gauge_m - self._gauge_m) <= same_m)
 
     def is_alive(self, trusted: TrustedReadings, now_s: float) -> bool:
         """Whether it has just shown that it is not frozen. A slow gauge must also have come to rest."""
@@ -61,9 +73,10 @@ class OutletGauge:
 
     def is_quiet(self, trusted: TrustedReadings, now_s: float) -> bool:
         """Whether it rests as a sound gauge may: it is coarse, or has never shown any noise."""
-        assert self._tag
         gauge, flow = trusted.freshness(self.key), trusted.freshness((self._name, "flow"))
         if gauge.changed_s == now_s and math.isfinite(gauge.last_step):
+            return False
+        if not self._is_source_alive(trusted, now_s):
             return False
         if trusted.interval_s(self.key) and now_s not in (gauge.arrived_s, flow.arrived_s):
             return False
@@ -74,8 +87,12 @@ class OutletGauge:
             return False
         if resolution_m:
             return math.isnan(flow.last_step)
-        return _is_round(gauge.value) or _is_round(self._tag.to_raw(gauge.value))
+        return gauge.is_round
 
-
-def _is_round(value: float) -> bool:
-    return math.isclose(value, round(value, _ROUND_DIGITS), rel_tol=_FLOAT_ERROR)
+    def _is_source_alive(self, trusted: TrustedReadings, now_s: float) -> bool:
+        """A frozen PLC holds its flow still too. Only a round flow that has hardly moved may rest."""
+        key = (self._name, "flow")
+        if trusted.values.get(key, 0.0) <= IDLE_LPS:
+            return False
+        flow = trusted.freshness(key)
+        return flow.has_just_moved(now_s) or not flow.is_measured

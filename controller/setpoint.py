@@ -49,6 +49,8 @@ class SetpointTracker:
         self._updated_s = self._wait_until_s = -math.inf
         self._is_lost = False  # present_m stands in for a tag that holds no setpoint
         self._was_unseen = False  # there has been a break in the read-back since the setpoint was last known
+        self._was_refused = False
+        self._sent_s = -math.inf
         self._before_write = (False, False, False, -math.inf)
         self._unconfirmed_since_s = math.inf
         self._steady_m, self._steady_since_s, self._steady_readings = math.nan, 0.0, 0
@@ -86,7 +88,7 @@ class SetpointTracker:
     def sent(self, metres: float, now_s: float) -> None:
         """A write counts as accepted from the moment that it is sent, since one that is cut off may apply."""
         self._echoes.add(metres, now_s)
-        self._gauge.note_write(metres)
+        self._sent_s = now_s
         self._before_write = (self.must_write, self._is_watched, self._lost.is_restoring, self._ahead_s)
         self.must_write, self._is_watched, self._lost.is_restoring = False, True, self._is_lost
         self._ahead_s = min(self._ahead_s, now_s)
@@ -103,12 +105,20 @@ class SetpointTracker:
         name, now_s, control = self._spec.name, now.monotonic_s, self._control
         if is_beating and not is_refused and (self.present_m is not None or self.is_settling):
             self._watched_s = self._updated_s
+        if self._echoes.written_s == self._updated_s > -math.inf:
+            self._gauge.note_write(self._echoes.written_m, self._updated_s)
         self._updated_s = now_s
-        # While the tag is lost, nothing would show what was done in even one missed cycle.
-        break_s = 1.5 * control.period_s + _LATE_CYCLE_S if self._lost.is_restoring else self._break_s
-        self._is_watched &= not is_refused and now_s - self._watched_s <= break_s
+        # The watchdog can act between the first write that is taken again and the first beat.
+        self._was_unseen |= self._was_refused and not is_refused
+        self._was_refused = is_refused
         self.read_m = read_m = trusted.values.get(self._key)
         self.fault, self._resolution_m = trusted.faults.get(self._key), trusted.resolution(self._key)
+        # While the tag is lost, nothing would show what was done in even one missed cycle.
+        is_lost = self._lost.is_restoring or (
+            self.fault.value is not None if self.fault else read_m is not None and read_m <= self._unset_m
+        )
+        break_s = 1.5 * control.period_s + _LATE_CYCLE_S if is_lost else self._break_s
+        self._is_watched &= not is_refused and now_s - self._watched_s <= break_s
         self.present_m, self.is_settling, self._is_lost = None, False, False
         self.has_changed = read_m is not None and abs(read_m - self._last_read_m) > 1e-6
         window_s = max(control.readback_s, 2.5 * trusted.interval_s((name, "flow"))) + control.period_s
@@ -164,6 +174,8 @@ class SetpointTracker:
             self._write_and_hold(abs(read_m - written_m))
         elif self._was_unseen and resolution_m:
             self._write_and_hold(resolution_m / 2)
+        if is_refused and not echoes.shows_last(read_m, resolution_m):  # what refused it may be yet to show
+            self._wait_until_s = max(self._wait_until_s, echoes.written_s + echoes.longest_lag_s(0.0))
         self._found()
         gauge_m = trusted.values.get(self._gauge.key)
         self.is_settling = now_s < self._wait_until_s or self._has_run_ahead(read_m, written_m, gauge_m)
@@ -206,7 +218,7 @@ class SetpointTracker:
         # A PLC with a feedback tag may return to its old setpoint as soon as the heartbeat does.
         may_beat = self._is_watched or not self._has_feedback
         if not self._needs_gauge and (
-            now_s - echoes.written_s < echoes.longest_lag_s(trusted.interval_s((spec.name, "flow")))
+            now_s - echoes.written_s < self._patience_s(away_m, trusted)
             or (not is_overwritten_again and echoes.was_recent(read_m, self._resolution_m, now_s))
         ):
             self.is_settling, self._unconfirmed_since_s = may_beat, now_s
@@ -235,13 +247,25 @@ class SetpointTracker:
         else:
             self.is_settling = may_beat
 
+    def _patience_s(self, away_m: float, trusted: TrustedReadings) -> float:
+        """How long after a write a read-back that is this far from it may still be flowmod's own doing."""
+        echoes, control = self._echoes, self._control
+        lag_s = echoes.longest_lag_s(trusted.interval_s((self._spec.name, "flow")))
+        if not (self._is_watched and 0 < away_m < 1.5 * self._resolution_m):
+            return lag_s
+        # It may be rounding. Whichever value is true, the ramp must have a step of the tag to spare.
+        slowest_m_per_s = min(control.ramp_up_m_per_min, control.ramp_down_m_per_min) / 60
+        return max(lag_s, self._resolution_m / slowest_m_per_s)
+
     def _start_from(self, read_m: float, now_s: float) -> None:
         echoes, resolution_m = self._echoes, self._resolution_m
         if echoes.last_m is not None and self._is_watched:
             self._overwrites_s.append(now_s)
         self.is_unkept |= self._needs_gauge and echoes.is_unchanged(read_m)
         start_m = min(max(read_m, self._spec.min_m), self._spec.max_m)
-        if abs(start_m - read_m) > resolution_m / 2 + SAME_M:  # more than the tag's rounding of a limit
+        # The tag rounds a limit, and the PLC may round flowmod's write of that limit once more.
+        is_own = self._is_watched and abs(start_m - echoes.written_m) <= resolution_m
+        if abs(start_m - read_m) > resolution_m * (1.0 if is_own else 0.5) + SAME_M:
             start_m = read_m
         self._ahead_m, self._ahead_s = resolution_m, echoes.written_s
         self.must_write = self._has_feedback or self.is_unkept
@@ -288,6 +312,9 @@ class SetpointTracker:
             self.present_m = lost.start_m(
                 written_m, trusted, self._watched_s, now_s, may_have_moved=may_have_moved
             )
+            is_recent = now_s - self._sent_s < self._echoes.longest_lag_s(0.0)
+            if is_recent and (is_refused or self.present_m != written_m):
+                self.present_m = None  # a late read-back may yet show who has moved it, and to where
             if self.present_m is not None:
                 self._write_and_hold(GAUGE_ERROR_M + self._resolution_m)
         self.must_write = self._is_lost = self.present_m is not None

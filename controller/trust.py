@@ -21,7 +21,7 @@ _WRITTEN_OR_SWITCHED = ("setpoint", "feedback", "heartbeat", "remote", "alive")
 _OF_THE_PUMP_PLC = ("level", "running", "commandable", "command")
 _READ_BACK = ("setpoint", "feedback")
 _ANY_NUMBER = (-1e30, 1e30)
-_LEAST_DOUBTFUL_REST_S = 600.0
+_LEAST_DOUBTFUL_REST_S, _LEAST_DOUBTFUL_SLOW_REST_S = 120.0, 600.0
 _DEADBAND_RESTS = 3  # a meter with a deadband may rest this many times as long as the default frozen_s
 
 
@@ -54,7 +54,9 @@ class _Channel:
         # A flow or an outlet gauge that has once been right can take any value in a fire or a failure.
         self.is_always_bounded = is_logger or role in _READ_BACK
         self.must_move = is_logger or role == "flow"  # a valve holds its outlet steady on purpose
-        self.freshness = Freshness(control.period_s, control.stale_s) if role in _MEASURED else None
+        self.freshness = (
+            Freshness(control.period_s, control.stale_s, self.tag.to_raw) if role in _MEASURED else None
+        )
 
 
 class TrustedReadings:
@@ -145,12 +147,13 @@ class TrustedReadings:
         )
 
     def overdue_s(self, key: Key, now_s: float) -> float:
-        """For how long a slow flow has been due to change. It may be frozen, or rest within a deadband."""
+        """For how long a flow has been due to change. It may be frozen, or rest within a deadband."""
         freshness, interval_s = self.freshness(key), self.interval_s(key)
         rest_s = now_s - freshness.changed_s
-        if not (rest_s > _LEAST_DOUBTFUL_REST_S and interval_s and self._control.frozen_s):
+        least_s = _LEAST_DOUBTFUL_SLOW_REST_S if interval_s else _LEAST_DOUBTFUL_REST_S
+        if not (rest_s > least_s and self._control.frozen_s and (interval_s or freshness.is_measured)):
             return 0.0
-        usual_s = max(_LEAST_DOUBTFUL_REST_S, AGE_LIMIT_IN_REPORTS * max(interval_s, freshness.longest_gap_s))
+        usual_s = max(least_s, AGE_LIMIT_IN_REPORTS * max(interval_s, freshness.longest_gap_s))
         return max(rest_s - usual_s, 0.0) if abs(freshness.value) > IDLE_LPS else 0.0
 
     def doubted_since_s(self, key: Key) -> float:

@@ -36,9 +36,10 @@ class Curve:
     hours: tuple[str, ...] = ()  # windows HH:MM-HH:MM; none means all day
     closed: tuple[str, ...] = ()  # the boundary valves that are shut in those hours, by link
     fit: Mapping[str, Any] = field(default_factory=dict, compare=False)  # where the table came from
-    spare: Table = field(
-        default=(), compare=False
-    )  # (L/s, m) over its floor, of the lowest unlogged junction
+    # (L/s, m) over its floor, of the lowest unlogged junction
+    spare: Table = field(default=(), compare=False)
+    # (L/s, m) at the outlet, from the flow at which the model has the device wide open or at full speed
+    ceiling: Table = field(default=(), compare=False)
 
     def __post_init__(self) -> None:
         if not self.input or len(set(self.input)) < len(self.input):
@@ -50,10 +51,9 @@ class Curve:
         for (before, _), (after, _) in pairwise(self.table):
             if after <= before:
                 raise CurveError(f'the flows of "table" must ascend, but {after:g} follows {before:g}')
-        if any(metres < 0 for _, metres in self.spare) or any(
-            b <= a for (a, _), (b, _) in pairwise(self.spare)
-        ):
-            raise CurveError('the flows of "spare" must ascend, and its metres must not be negative')
+        for key, table in (("spare", self.spare), ("ceiling", self.ceiling)):
+            if any(metres < 0 for _, metres in table) or any(b <= a for (a, _), (b, _) in pairwise(table)):
+                raise CurveError(f'the flows of "{key}" must ascend, and its metres must not be negative')
         for window in self.hours:
             _minutes(window)
 
@@ -64,6 +64,14 @@ class Curve:
     def spare_at(self, flow_lps: float) -> float:
         """How far the setpoint may fall, by the model, before an unlogged junction is under its floor."""
         return _interpolate(self.spare, flow_lps) if self.spare else 0.0
+
+    def ceiling_at(self, flow_lps: float) -> float:
+        """The outlet pressure that the device can give, by the model. Infinite where it holds its curve."""
+        return (
+            _interpolate(self.ceiling, flow_lps)
+            if self.ceiling and flow_lps >= self.ceiling[0][0]
+            else math.inf
+        )
 
     @property
     def designed_lps(self) -> tuple[float, float]:
@@ -137,8 +145,9 @@ def curves_json(curves: Iterable[Curve]) -> dict[str, Any]:
         if curve.closed:
             row["closed"] = list(curve.closed)
         row["table"] = [list(point) for point in curve.table]
-        if curve.spare:
-            row["spare"] = [list(point) for point in curve.spare]
+        for key, table in (("spare", curve.spare), ("ceiling", curve.ceiling)):
+            if table:
+                row[key] = [list(point) for point in table]
         rows.append(row | ({"fit": dict(curve.fit)} if curve.fit else {}))
     return {"format": FORMAT, "curves": rows}
 
@@ -206,6 +215,7 @@ def _parse_curve(row: object) -> Curve:
         tuple(names["closed"]),
         row["fit"] if isinstance(row.get("fit"), dict) else {},
         _parse_table("spare", row.get("spare", [])),
+        _parse_table("ceiling", row.get("ceiling", [])),
     )
 
 

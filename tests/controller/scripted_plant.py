@@ -28,8 +28,8 @@ def tagged(name, *roles, **addresses):
     return prv(name, tags=tags | addresses)
 
 
-def curve(device, *inputs, table=TABLE, hours=(), spare=()):
-    return Curve(device, inputs or (device,), table, hours, spare=spare)
+def curve(device, *inputs, table=TABLE, hours=(), **tables):
+    return Curve(device, inputs or (device,), table, hours, **tables)
 
 
 class ScriptedPlant:

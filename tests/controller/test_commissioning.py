@@ -28,6 +28,13 @@ def test_flow_in_a_wrong_unit_keeps_the_device_out_of_live(factor):
     assert [event.value for event in plant.events("state")] == ["safe"]
 
 
+def test_flow_that_never_reaches_half_of_the_curves_first_is_suspect_after_five_minutes():
+    plant = ScriptedPlant().flow(a=3)
+    assert not plant.run(290).raised()
+    assert plant.run(200).alarms() == {("commissioning", "a")} and plant.setpoint() == 38
+    assert not plant.flow(a=6).run(10).flow(a=4).run(600).alarms()
+
+
 @pytest.mark.parametrize("key", [SETPOINT, GAUGE])
 def test_psi_that_passes_for_metres_is_found_by_the_gauge(key):
     plant = ScriptedPlant().flow(a=40)

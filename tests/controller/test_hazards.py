@@ -9,7 +9,7 @@ from flowmod.live.service import build_controller, reach_from_child
 from flowmod.network.hydraulics import Hydraulics
 from flowmod.network.zones import pressure_zones
 from flowmod.site.model import load_site
-from tests.controller.scripted_plant import ScriptedPlant, curve, is_ramp
+from tests.controller.scripted_plant import ScriptedPlant, curve, is_ramp, tagged
 
 
 def test_burst_raises_an_alarm_and_the_setpoint_stops_at_the_curves_top():
@@ -39,6 +39,25 @@ def test_stuck_valve_raises_an_alarm():
     assert plant.run(60).alarms() == {("not_following", "a")}
     plant.valves_follow = True
     assert not plant.run(31).alarms()
+
+
+@pytest.mark.parametrize(
+    ("flow_lps", "outlet_m", "inlet_m", "alarms"),
+    [
+        (50, 33, None, []),
+        (50, 33, 33.2, []),
+        (50, 30, None, ["not_following"]),
+        (50, 30, 30.2, ["low_inlet"]),
+        (50, 33, 70, ["not_following"]),
+        (39, 31, None, ["not_following"]),
+    ],
+)
+def test_valve_that_is_wide_open_as_its_plan_expects_raises_no_alarm(flow_lps, outlet_m, inlet_m, alarms):
+    device = tagged("a", "pressure", *["inlet"] * bool(inlet_m))
+    plant = ScriptedPlant([device], [curve("a", ceiling=((40, 35), (50, 33)))]).run(1).flow(a=flow_lps)
+    plant.valves_follow = False
+    plant.values |= {("a", "pressure"): outlet_m, ("a", "inlet"): inlet_m}
+    assert plant.run(400).raised() == alarms
 
 
 def test_feeds_that_hunt_raise_an_alarm_and_noise_does_not():

@@ -108,3 +108,28 @@ def test_error_code_is_known_as_a_coarse_tag_rounds_it():
     plant = ScriptedPlant([tagged("a", "pressure", setpoint={"address": "s=Setpoint", "resolution": 0.1})])
     plant.run(20).valves_follow, plant.values[SETPOINT] = False, 327.7
     assert plant.run(5).setpoint() == 30
+
+
+@pytest.mark.parametrize("outage_s", [3, 20])
+def test_after_even_a_short_outage_the_ramp_starts_from_the_gauge_and_not_the_last_write(outage_s):
+    plant = at_40_m("pressure", "heartbeat")
+    plant.links_down, plant.noise = {"opc.tcp://127.0.0.1:4840": "lost"}, {GAUGE: 0.001}
+    plant.values |= {SETPOINT: 0, GAUGE: 31}
+    plant.run(outage_s).links_down = {}
+    assert is_ramp([31, *plant.run(30).written()], down_m=0.01)
+
+
+def test_gauge_that_reads_0_while_water_flows_is_no_shut_valve_after_an_outage():
+    plant = at_40_m("pressure", "heartbeat")
+    plant.links_down = {"opc.tcp://127.0.0.1:4840": "lost"}
+    plant.values |= {SETPOINT: 0, GAUGE: 0}
+    plant.run(10).links_down = {}
+    assert not plant.run(10).written()
+    assert plant.flow(a=0).run(5).written() == [40]
+
+
+def test_coarse_gauge_gives_a_start_only_once_the_flow_shows_that_the_plc_runs():
+    plant = ScriptedPlant([tagged("a", pressure={"address": "s=Outlet", "resolution": 1})]).flow(a=30.1234)
+    plant.valves_follow, plant.values[SETPOINT] = False, 0
+    assert not plant.run(100).written() and plant.alarms() == {("bad_data", "a")}
+    assert plant.flow(a=30.2345).run(1).written() == [30]

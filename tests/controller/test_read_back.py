@@ -308,6 +308,12 @@ def test_coarse_tag_takes_its_last_step_into_the_range_no_sooner_than_the_ramp_a
     assert len(steps_s) > 2 and min(after - before for before, after in pairwise(steps_s)) >= 60 * psi - 1.5
 
 
+def test_target_beyond_the_tags_last_step_in_the_range_is_that_step():
+    tags = {"setpoint": {"address": "s=Setpoint", "resolution": 0.7}}
+    plant = ScriptedPlant([tagged("a", **tags) | {"max_m": 39}]).flow(a=50)
+    assert max(plant.run(100).written()) == approx(38.5)
+
+
 def test_read_back_on_slow_telemetry_is_waited_for_after_an_outage():
     plant = ScriptedPlant([tagged("a") | {"update_s": 900}], period_s=10)
     plant.shown[SETPOINT], plant.noise["a", "flow"] = plant.every(900), 0.01

@@ -154,7 +154,7 @@ def test_slow_meter_that_stands_still_while_its_timestamps_go_on_raises_the_setp
         plant.stamps[FLOW] = plant.now_s // 900
 
     assert plant.run(2250, stamp).setpoint() == 30
-    assert plant.run(1800, stamp).setpoint() == pytest.approx(35, abs=0.2)
+    assert plant.run(900, stamp).setpoint() == pytest.approx(35, abs=0.2)
     assert plant.flow(a=30.2).run(600, stamp).setpoint() < 30.3 and not plant.raised()
     assert plant.run(5400, stamp).setpoint() < 30.3  # it has shown that it can rest
 
@@ -199,3 +199,21 @@ def test_meter_that_freezes_and_then_fails_has_been_bad_since_it_froze(failed_as
         plant.flow(a=flow_lps + plant.now_s / 1e5).run(120)
     plant.run(360).shown[FLOW] = lambda _: failed_as
     assert not plant.raised() and plant.run(120).alarms() == {("bad_data", "a")}
+
+
+@pytest.mark.parametrize("period_s", [5, 60])
+def test_meter_that_freezes_before_it_has_shown_its_noise_raises_the_setpoint(period_s):
+    plant = ScriptedPlant([tagged("a")], period_s=period_s, stale_s=3 * period_s).flow(a=20.1234)
+    lowest_m = plant.run(180).setpoint()
+    assert lowest_m + 2 < plant.run(420).setpoint() < lowest_m + 3
+    assert plant.run(3000).setpoint() == 40 and is_ramp(plant.written(), period_s / 10, period_s / 60)
+    plant.noise[FLOW] = 0.01
+    assert plant.run(1200).setpoint() < 25.3 and not plant.raised()
+
+
+@pytest.mark.parametrize("factor", [0, 0.0158, 1000])
+def test_dead_telemetry_that_is_back_from_a_wrong_value_with_the_same_digits_is_still_as_old(factor):
+    plant = ScriptedPlant([tagged("a") | {"update_s": 900}], period_s=30, stale_s=90).flow(a=30.1234)
+    plant.run(1200).shown[FLOW] = lambda lps: lps * factor
+    plant.run(60).shown.clear()
+    assert not plant.run(960).raised() and plant.run(90).alarms() == {("bad_data", "a")}

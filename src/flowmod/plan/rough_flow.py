@@ -1,8 +1,6 @@
 """What a rough flow costs: the controller holds it at its peaks, and so reads its curves further up."""
 
-import math
-
-from flowmod.controller.peak_hold import PeakHold
+from flowmod.controller.flow_filter import FlowFilter
 from flowmod.controller.settings import ControlSettings
 from flowmod.sim.noise import DemandNoise
 from flowmod.sim.settings import PlantSettings
@@ -14,13 +12,11 @@ SHORTEST_PERIOD_S = 5.0  # the flow's swings are slower, so a shorter one would 
 def held_flow_ratio(control: ControlSettings, plant: PlantSettings) -> float:
     """The mean of the flow that a curve is read at, over the mean flow, with the simulated plant's noise."""
     period_s = max(control.period_s, SHORTEST_PERIOD_S)
-    noise, hold = DemandNoise(plant.span, 0.0, 0, 0), PeakHold(control.noise_band)
-    kept = math.exp(-period_s / control.filter_s) if control.filter_s else 0.0
-    filtered, filtered_sum, held_sum = 1.0, 0.0, 0.0
+    noise, flow_filter = DemandNoise(plant.span, 0.0, 0, 0), FlowFilter(control)
+    filtered_sum = held_sum = 0.0
     for cycle in range(1, CYCLES + 1):
         noise.advance_to(cycle * period_s)
-        reading = noise.demand * noise.meters
-        filtered = reading + kept * (filtered - reading)
+        filtered, held = flow_filter.update(noise.demand * noise.meters, cycle * period_s)
         filtered_sum += filtered
-        held_sum += hold.update(reading, filtered, cycle * period_s)
+        held_sum += held
     return held_sum / filtered_sum

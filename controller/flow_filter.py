@@ -4,6 +4,8 @@ import math
 from collections import deque
 from statistics import median_low
 
+from flowmod.controller.settings import ControlSettings
+
 _BLOCK_S = 600.0
 _FIRST_BLOCKS_S = 120.0  # two short ones give a first band soon after a start
 _BLOCK_READINGS = 8  # that differ; slow telemetry takes longer to show its noise
@@ -11,7 +13,34 @@ _BLOCKS = 24
 _WIDEST_BAND = 0.6
 
 
-class PeakHold:
+class FlowFilter:
+    """A first-order lag on a flow, and a peak hold on that. Both are None until the first reading."""
+
+    def __init__(self, control: ControlSettings) -> None:
+        self._filter_s, self._seen_s = control.filter_s, 0.0
+        self._peak_hold = _PeakHold(control.noise_band)
+        self.filtered_lps: float | None = None
+        self.held_lps: float | None = None
+
+    def update(self, reading_lps: float, now_s: float) -> tuple[float, float]:
+        """Returns the filtered flow and the held flow."""
+        if self.filtered_lps is None or not self._filter_s:
+            self.filtered_lps = reading_lps
+        else:
+            kept = math.exp((self._seen_s - now_s) / self._filter_s)
+            self.filtered_lps = reading_lps + kept * (self.filtered_lps - reading_lps)
+        self._seen_s = now_s
+        self.held_lps = self._peak_hold.update(reading_lps, self.filtered_lps, now_s)
+        return self.filtered_lps, self.held_lps
+
+    def restart(self, *, is_same_flow: bool) -> None:
+        """Let go of the peak. For another flow, forget the filtered one too."""
+        self._peak_hold.release()
+        if not is_same_flow:
+            self.filtered_lps = self.held_lps = None
+
+
+class _PeakHold:
     """A backlash: the held flow is never under the flow, and never more than a band above it.
 
     The band grows with the flow's own noise, so a smooth flow is followed exactly. Noise is the swing that
