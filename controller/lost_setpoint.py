@@ -90,9 +90,9 @@ class LostSetpoint:
             is_flowing = trusted.values.get(self._flow_key, math.inf) > IDLE_LPS  # then the gauge has failed
             return written_m if self._is_shut(trusted) and not (may_have_moved or is_flowing) else None
         if gauge.is_alive(trusted, now_s):
-            return (
-                written_m if written_m is not None and abs(gauge_m - written_m) < GAUGE_ERROR_M else gauge_m
-            )
+            over_m = math.inf if written_m is None else gauge_m - written_m
+            is_as_before = not may_have_moved and abs(over_m - gauge.offset_m) < GAUGE_ERROR_M
+            return written_m if is_as_before or abs(over_m) < GAUGE_ERROR_M else gauge_m
         is_quiet = gauge.is_quiet(trusted, now_s)
         if written_m is not None and trusted.freshness(gauge.key).changed_s <= watched_s:
             # Either the valve has not moved, or the gauge is frozen.

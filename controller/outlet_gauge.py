@@ -31,6 +31,11 @@ class OutletGauge:
         self._written_m, self._written_s = metres, now_s
         self._lowest_m, self._latest_m = min(self._lowest_m, metres), metres
 
+    @property
+    def offset_m(self) -> float:
+        """How far over the read-back it last read, if that is little enough to be its own error."""
+        return self._gauge_m - self._read_m if self.agrees(self._gauge_m, self._read_m) else 0.0
+
     def agrees(self, gauge_m: float | None, setpoint_m: float | None, share: float = 1.0) -> bool:
         """Whether both are known, and within this share of follow_m of each other."""
         if gauge_m is None or setpoint_m is None:

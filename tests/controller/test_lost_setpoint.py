@@ -119,6 +119,16 @@ def test_after_even_a_short_outage_the_ramp_starts_from_the_gauge_and_not_the_la
     assert is_ramp([31, *plant.run(30).written()], down_m=0.01)
 
 
+@pytest.mark.parametrize("offset_m", [-1.5, 0.6])
+def test_gauge_that_reads_as_far_off_as_before_a_short_outage_confirms_the_last_write(offset_m):
+    plant = at_40_m("pressure", "heartbeat")
+    plant.values[GAUGE], plant.noise = 40 + offset_m, {GAUGE: 0.03}
+    plant.run(5).links_down = {"opc.tcp://127.0.0.1:4840": "lost"}
+    plant.values[SETPOINT] = 0
+    plant.run(10).links_down = {}
+    assert plant.run(10).written() == [40]
+
+
 def test_gauge_that_reads_0_while_water_flows_is_no_shut_valve_after_an_outage():
     plant = at_40_m("pressure", "heartbeat")
     plant.links_down = {"opc.tcp://127.0.0.1:4840": "lost"}
