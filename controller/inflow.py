@@ -7,7 +7,7 @@ from statistics import median
 
 from flowmod.base.units import IDLE_LPS
 from flowmod.controller.flow_filter import FlowFilter
-from flowmod.controller.plausibility import flow_range_lps
+from flowmod.controller.plausibility import LOW_SHARE_OF_DESIGN, flow_range_lps
 from flowmod.controller.ports import CycleTime
 from flowmod.controller.settings import ControlSettings
 from flowmod.controller.trust import CHECK_UNITS, SensorFault, TrustedReadings
@@ -116,7 +116,9 @@ class Inflow:
         high_lps = min(high_lps, _HIGHEST_AT_FIRST * abs(curve.designed_lps[1]) + _LEAST_BURST_LPS)
         if low_lps <= total_lps <= high_lps:
             self._first_s = min(self._first_s, now_s)
-            self._has_been_right = total_lps >= curve.designed_lps[0] / 2 or low_lps == -math.inf
+            self._has_been_right = (
+                total_lps >= LOW_SHARE_OF_DESIGN * curve.designed_lps[0] or low_lps == -math.inf
+            )
             if self._has_been_right or (now_s - self._first_s < _LOW_AT_FIRST_S and not self._is_suspect):
                 return None
         self.suspects, self.is_high = curve.input, total_lps > high_lps  # it may be a fire after all

@@ -21,6 +21,8 @@ PHYSICAL_RANGES: dict[str, Range] = {
     "position": (0.0, math.inf),
 }
 
+LOW_SHARE_OF_DESIGN = 0.5  # of a curve's first flow; a meter that has never read more is suspect
+
 _HIGHEST_USUAL_M = 120.0  # a valve that is wide open today may stand this high, whatever its curve
 _HIGHEST_LOGGER_M = 150.0
 _FAILED_LOGGER_M = 0.5

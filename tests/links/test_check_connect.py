@@ -118,6 +118,14 @@ def test_flow_that_a_wrong_model_could_explain_passes(check, rtu, held, is_doubt
     assert result.exit_code == 0 and ("outside the expected" in result.stderr) == is_doubted
 
 
+def test_flow_that_run_would_keep_out_of_live_fails_by_the_plan(check, rtu, tmp_path):
+    rtu.put(1, "input", 10, words("f", 3.0))
+    curves = [{"device": "hill", "input": ["hill"], "table": [[10, 25], [40, 40]]}]
+    (tmp_path / "curves.json").write_text(json.dumps({"format": 1, "curves": curves}))
+    result = check('"input=10;float32"', '"holding=10;int16"', "", "--plan", tmp_path / "curves.json")
+    assert result.exit_code == 2 and "it should be 5 to" in result.stderr
+
+
 @pytest.mark.parametrize("held", [21.37, 20.0])
 @pytest.mark.parametrize(
     "typed",

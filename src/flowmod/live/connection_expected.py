@@ -119,6 +119,10 @@ def _planned_flows(
         total = (min(low for low, _ in same), max(high for _, high in same))
         own = {name: _span(model.flow_lps.get(name, (0.0, total[1]))) for name in names}
         found |= _flows(own if len(own) > 1 else dict.fromkeys(own, total), total, values)
+        if len(names) == 1 and total[0] > 0:  # as `run` judges it
+            alone = found[names[0], "flow"]
+            low_lps = plausibility.LOW_SHARE_OF_DESIGN * total[0]
+            found[names[0], "flow"] = replace(alone, possible=(low_lps, alone.possible[1]))
     return found
 
 
