@@ -1,7 +1,7 @@
 """What a plan was made for, and whether that still holds for a site."""
 
 from dataclasses import dataclass
-from typing import TypedDict
+from typing import NotRequired, TypedDict
 
 OTHER_SITE = "a site with other devices, valves or limits"
 OTHER_NETWORK = "another network file"
@@ -17,6 +17,7 @@ class PlanBasis(TypedDict):
     hydraulics: str | None  # a checksum of the network file, without its comments, spacing and drawing
     starts_at_midnight: bool
     has_timetable: bool
+    lateness_s: NotRequired[dict[str, float]]  # of each device's and meter's flow; older plans lack it
 
 
 @dataclass(frozen=True)
@@ -56,6 +57,11 @@ class SiteFingerprint:
             return f"was made for {other}"
         is_timed = is_schedule or bool(site.basis and site.basis["has_timetable"])
         return f"is {why}" if is_timed and (why := self.out_of_date(site)) else None
+
+    def later_flows(self, site: "SiteFingerprint") -> list[str]:
+        """The sources whose flows now arrive later than the plan allows for."""
+        then, now = (basis.get("lateness_s", {}) if basis else {} for basis in (self.basis, site.basis))
+        return [name for name, late_s in now.items() if late_s > then.get(name, late_s)]
 
     def has_lost_a_logger(self, site: "SiteFingerprint") -> bool:
         """Whether the plan counts on a logger at a node where the site has none."""

@@ -7,11 +7,11 @@ from pydantic import ConfigDict, Field, model_validator
 from flowmod.base.section import Section
 from flowmod.base.tags import Endpoint, TagEntry
 from flowmod.base.units import FlowUnit, PressureUnit
+from flowmod.controller.freshness import AGE_LIMIT_IN_REPORTS
 
 Mode = Literal["shadow", "live"]
 
 # By default a source may miss one report, and the next may be half an interval late.
-AGE_LIMIT_IN_UPDATES = 2.5
 MOST_BACKUPS = 3
 
 
@@ -116,12 +116,12 @@ class Wiring(Redundancy):
     @property
     def age_limit_s(self) -> float | None:
         """None for a source that is read live."""
-        return self.max_age_s or (self.update_s and AGE_LIMIT_IN_UPDATES * self.update_s)
+        return self.max_age_s or (self.update_s and AGE_LIMIT_IN_REPORTS * self.update_s)
 
     @property
     def lateness_s(self) -> float:
         """How old its newest reading gets while its telemetry works; 0 for a source that is read live."""
-        return self.update_s or (self.max_age_s or 0.0) / AGE_LIMIT_IN_UPDATES
+        return self.update_s or (self.max_age_s or 0.0) / AGE_LIMIT_IN_REPORTS
 
     @model_validator(mode="after")
     def _age_limit_outlasts_an_update(self) -> Self:

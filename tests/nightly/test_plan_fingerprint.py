@@ -108,3 +108,11 @@ def test_out_of_date_curves_stay_in_control_where_nothing_goes_by_the_clock(town
 def test_manifest_keeps_the_keys_that_the_first_release_reads(town, state, plan_folder):
     plan = open_store(load_site(town), state).add(plan_folder(), NOW)
     assert set(read_sealed(plan.folder / "manifest.json")["made_for"]) == {"site", "network"}
+
+
+def test_plan_for_prompter_flows_stays_in_control_with_a_warning(town, plan_folder):
+    folder = plan_folder()
+    edit(town, r"\[\[prv\]\]", "[[prv]]\nupdate_s = 900")
+    (warning,) = check_plan_fits(load_site(town), folder)
+    assert "now arrives later than this plan allows for" in warning
+    assert check_plan_fits(load_site(town), plan_folder()) == []

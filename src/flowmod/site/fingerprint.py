@@ -44,6 +44,7 @@ def made_for(site: Site) -> SiteFingerprint:
         hydraulics=hydraulics,
         starts_at_midnight=starts_at_midnight,
         has_timetable=any(valve.closed for valve in site.boundary_valve),
+        lateness_s={source.name: source.lateness_s for source in (*site.wired_devices, *site.meter)},
     )
     return SiteFingerprint(
         _checksum_of({key: value for key, value in keys.items() if value}),
@@ -80,7 +81,13 @@ def check_plan_fits(site: Site, folder: Path) -> list[str]:
     now, cure = made_for(site), f"make it again from {site.path.name}"
     if why := plan.why_unfit(now, is_schedule=(folder / SCHEDULE).exists()):
         raise InputError(f"{folder}: this plan {why}; {cure}")
-    return [f"{folder}: this plan is {why}; {cure}"] if (why := plan.out_of_date(now)) else []
+    warnings = [f"{folder}: this plan is {why}; {cure}"] if (why := plan.out_of_date(now)) else []
+    return warnings + [
+        f'{folder}: the flow of "{name}" now arrives later than this plan allows for, so pressure may be '
+        f"short while demand rises; {cure}"
+        for name in plan.later_flows(now)
+        if (folder / CURVES).exists()
+    ]
 
 
 def check_curves_in_range(site: Site, curves: Sequence[Curve], path: Path) -> None:
