@@ -28,6 +28,19 @@ class GroupFactors:
 
 
 @dataclass(frozen=True)
+class SingleLeak:
+    """One leak, as each member has it. It passes flow_m3s * (pressure / pressure_m) ** exponent."""
+
+    junction: Ints
+    flow_m3s: Reals
+    pressure_m: Reals
+    exponent: Reals
+
+    def take(self, members: Ints) -> Self:
+        return type(self)(*(values[members] for values in vars(self).values()))
+
+
+@dataclass(frozen=True)
 class DemandVariation:
     """How demand varies about its usual day, as standard deviations of its logarithm.
 
@@ -58,8 +71,9 @@ class Ensemble:
     minor_loss: Mapping[int, Reals] = field(default_factory=dict)  # by link, added; infinite where it is shut
     demand: Reals | None = None  # by junction, a factor
     profile: GroupFactors | None = None  # by period and group; the periods are spread evenly over 24 h
-    leakage: Reals | None = None  # by junction, added: m3/s at one metre of pressure
-    leak_exponent: float = 1.18
+    leaks: tuple[SingleLeak, ...] = ()
+    # By junction, what all members take off the model's emitter: m3/s at one metre of pressure.
+    removed_emitters: Mapping[int, float] = field(default_factory=dict)
     head_m: Mapping[int, Reals] = field(default_factory=dict)  # by tank or reservoir, added to its head
     offset_m: Reals | None = None  # by junction
     peak_error_m: Reals | None = None  # by junction
@@ -69,25 +83,31 @@ class Ensemble:
     # By device that already follows its flow: how far it rises today, for each L/s over that moment's usual.
     today_rise_m_per_lps: Mapping[str, float] = field(default_factory=dict)
 
+    @property
+    def leaking(self) -> Ints:
+        """The junctions at which some member has a leak, in order."""
+        return np.unique(np.array([leak.junction for leak in self.leaks], dtype=int))
+
     def period(self, times_s: Ints) -> Ints:
         """The period of the profile that each time lies in."""
         return times_s % DAY_S * (self.profile.factors.shape[1] if self.profile else 1) // DAY_S
 
     def take(self, members: Ints) -> Self:
         """The ensemble of these members."""
-        arrays = ("roughness", "demand", "leakage", "offset_m", "peak_error_m")
+        arrays = ("roughness", "demand", "offset_m", "peak_error_m")
         taken: dict[str, Any] = {n: a[members] for n in arrays if (a := getattr(self, n)) is not None}
         return replace(
             self,
             size=len(members),
             minor_loss={link: added[members] for link, added in self.minor_loss.items()},
+            leaks=tuple(leak.take(members) for leak in self.leaks),
             head_m={node: added[members] for node, added in self.head_m.items()},
             profile=self.profile and self.profile.take(members),
             **taken,
         )
 
     def scaled(self, factor: float) -> Self:
-        """With each member this many times as far from the members' mean."""
+        """With each member this many times as far from the members' mean. Leaks stay as they are."""
 
         def added(values: Reals) -> Reals:
             mean = values.mean(axis=0)
@@ -98,7 +118,7 @@ class Ensemble:
             usual = ((values > 0) & np.isfinite(values)).all(axis=0)
             return np.where(usual, np.exp(added(np.log(np.where(usual, values, 1)))), values)
 
-        ways = dict.fromkeys(("roughness", "demand", "leakage"), multiplied) | dict.fromkeys(
+        ways = dict.fromkeys(("roughness", "demand"), multiplied) | dict.fromkeys(
             ("offset_m", "peak_error_m"), added
         )
         spread: dict[str, Any] = {n: way(a) for n, way in ways.items() if (a := getattr(self, n)) is not None}

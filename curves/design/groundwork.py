@@ -64,7 +64,11 @@ def lay_groundwork(
         ]
         # Each of the other optima takes one core. Where that leaves one free, they start at once.
         early = len(optimised) if len(optimised) < workers else 0
-        with process_map(lambda place: tasks[place](), workers) as run:
+
+        def perform(place: int) -> Any:
+            return tasks[place]()
+
+        with process_map(perform, workers) as run:
             first = run(range(early))
             plan = solve(workers - early)
             announce("Running the test days as they are today")

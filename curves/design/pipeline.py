@@ -174,7 +174,7 @@ class CurveDesigning:
         settings, days, ensemble = self._site.curves, self._ground.days, self._options.ensemble
         variation = ensemble.variation if ensemble else DemandVariation(local=settings.unevenness)
         uncertainty = Uncertainty(
-            days.network,
+            days.network.for_leaks(ensemble.leaking) if ensemble else days.network,
             np.concatenate(days.moments[1:] or days.moments),
             minimum_m(self._safer.limits, days.network),
             ensemble or TYPICAL_ERROR.scaled(QUALITIES[settings.model_quality]),

@@ -213,10 +213,12 @@ class Outflows:
             (leak.coefficient[: len(demand), None].astype(np.float32), float(leak.exponent), leak.backflow)
             for leak in network.model.leaks
         ]
-        if ensemble.leakage is not None:
-            self._leaks.append((by_snapshot(ensemble.leakage, batch.member), ensemble.leak_exponent, False))
+        for junction, coefficient in ensemble.removed_emitters.items() if self._leaks else ():
+            emitters = self._leaks[0][0]
+            emitters[junction] = np.maximum(emitters[junction] - coefficient, 0)
         self._law = network.model.demand_law
-        self.follow_pressure = bool(self._leaks or self._law)
+        self._single = [leak.take(batch.member) for leak in ensemble.leaks]
+        self.follow_pressure = bool(self._leaks or self._single or self._law)
         self.leakage_m3s: Reals = np.zeros(len(batch))
 
     def at(self, pressure_m: Reals) -> tuple[Reals, Reals]:
@@ -230,6 +232,12 @@ class Outflows:
                 secant *= pressure_m > 0
             outflow += secant * pressure_m
             slope += exponent * secant
+        for leak in self._single:
+            own = leak.junction, np.arange(len(leak.junction))
+            per_m = leak.flow_m3s * (size[own] / leak.pressure_m) ** leak.exponent / size[own]
+            per_m *= pressure_m[own] > 0
+            outflow[own] += per_m * pressure_m[own]
+            slope[own] += leak.exponent * per_m
         self.leakage_m3s = outflow.sum(axis=0, dtype=float)
         outflow += self.demand_m3s
         if self._law:

@@ -61,6 +61,11 @@ class BatchNetwork:
     pipe_length_m: Floats  # by junction, half that of the pipes that meet there
     customers: Bools
     metered: Mapping[str, tuple[int, int]]  # link and sign of each device, then of each meter
+    leaking: tuple[int, ...] = ()  # junctions that stay in the skeleton
+
+    def for_leaks(self, junctions: Ints) -> "BatchNetwork":
+        """The same network, in which Newton's method copes with a large leak at any of these."""
+        return replace(self, leaking=tuple(junctions.tolist())) if len(junctions) else self
 
     @property
     def devices(self) -> tuple[str, ...]:
@@ -94,6 +99,7 @@ class BatchNetwork:
         for leak in model.leaks:
             large = leak.coefficient * TYPICAL_M**leak.exponent > LARGE_LEAK * self.peak_demand_m3s
             kept[: model.free_count] |= large
+        kept[list(self.leaking)] = True
         return find_chains(model.ends, np.r_[self.valves, np.flatnonzero(special)], kept)
 
     @cached_property

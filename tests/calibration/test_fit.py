@@ -57,6 +57,22 @@ def test_a_leak_is_placed(real, logged, calibrated, emitter):
     assert any("Log the pressure" in warning for warning in calibration.warnings)
 
 
+@pytest.mark.parametrize("junction", ["w9", "w16"])  # in a loop, and on a branch
+def test_some_members_are_as_low_as_the_customer_beside_a_leak(real, logged, calibrated, junction):
+    truth = real(f"[EMITTERS]\n{junction} 0.12")
+    export = logged(*[truth] * 3).drop(columns=["w13 pressure (m)", "w15 pressure (m)"])
+    calibration = calibrated(export)
+    network, ensemble = read_batch_network(calibration.site), calibration.ensemble
+    lower_m, place = network.moments.today_m - 10, network.junction_ids.index(junction)
+    true_m = run_day(truth, dict(zip(network.devices, lower_m.T, strict=True))).pressure_m[:, place]
+    moment = np.full(ensemble.size, true_m.argmin())
+    snapshots = Snapshots(np.arange(ensemble.size), moment, lower_m[moment])
+    members_m = (
+        BatchSolver(network.for_leaks(ensemble.leaking), ensemble).solve(snapshots).pressure_m[:, place]
+    )
+    assert np.quantile(members_m, 0.02) < true_m.min() < np.median(members_m) - 2
+
+
 @pytest.mark.parametrize("metres", [-6, 3])
 def test_a_gauge_at_the_wrong_height_is_named_and_bends_no_pipe(site, logged, calibrated, metres):
     export = logged(*[site] * 3)

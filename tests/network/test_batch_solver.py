@@ -14,7 +14,7 @@ from flowmod.network.batch.response import Response
 from flowmod.network.batch.snapshots import ACTIVE, OPEN, SHUT
 from flowmod.network.batch.solver import BatchSolver, Snapshots
 from flowmod.network.day import run_day
-from flowmod.network.ensemble import Ensemble
+from flowmod.network.ensemble import Ensemble, SingleLeak
 from flowmod.network.ensemble_prior import TYPICAL_ERROR, apply_roughness, draw_prior
 from flowmod.network.hydraulics import Hydraulics
 from flowmod.site.model import load_site
@@ -85,6 +85,21 @@ def test_shut_pipe_at_higher_demand_agrees_with_epanet(tmp_path):
     assert_agrees(BatchSolver(network).solve(replace(snapshots, closed={pipe: np.ones(count, bool)})), day)
     ensemble = Ensemble(minor_loss={pipe: np.array([np.inf])})
     assert_agrees(BatchSolver(network, ensemble).solve(snapshots), day)
+
+
+def test_leak_that_a_member_has_elsewhere_agrees_with_epanet(example_town):
+    def with_emitter(rows):
+        example_town.with_suffix(".inp").write_text(text.replace("[END]", "") + f"\n[EMITTERS]\n{rows}\n")
+        return load_site(example_town)
+
+    text = example_town.with_suffix(".inp").read_text().replace("Exponent 1.18", "Exponent 0.7")
+    day = run_day(with_emitter("w2 0\nw16 2"))
+    network = read_batch_network(with_emitter("w2 1\nw16 0"))
+    filed, moved = (network.junction_ids.index(name) for name in ("w2", "w16"))
+    leak = SingleLeak(*(np.array([value]) for value in (moved, 0.002 * 30**0.7, 30.0, 0.7)))
+    ensemble = Ensemble(leaks=(leak,), removed_emitters={filed: 0.001})
+    assert abs(BatchSolver(network).solve(whole_day(network)).pressure_m - day.pressure_m).max() > 5
+    assert_agrees(BatchSolver(network.for_leaks(ensemble.leaking), ensemble).solve(whole_day(network)), day)
 
 
 def test_result_does_not_depend_on_the_size_of_a_batch(tmp_path):

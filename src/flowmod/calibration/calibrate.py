@@ -2,6 +2,7 @@
 
 import shutil
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from datetime import date, datetime
 from pathlib import Path
@@ -28,6 +29,7 @@ from flowmod.calibration.findings import (
 )
 from flowmod.calibration.gauged import GaugedNetwork
 from flowmod.calibration.inp import write_calibrated
+from flowmod.calibration.leak_places import with_true_flows
 from flowmod.calibration.observations import Observations
 from flowmod.calibration.operation import covers_the_day, devices_today
 from flowmod.calibration.posterior import draw_posterior
@@ -38,6 +40,8 @@ from flowmod.calibration.timing import aligned
 from flowmod.errors import InputError, JobError
 from flowmod.history.readings import Readings, read_exports
 from flowmod.history.scada.options import ImportOptions
+from flowmod.network.batch.elimination import BatchLimitError
+from flowmod.network.batch.network import read_batch_network
 from flowmod.output.console import Progress
 from flowmod.output.files import write_json
 from flowmod.site.model import Site, write_site
@@ -102,8 +106,12 @@ def calibrate(
     fits, zones = logger_fits(fitted), zone_fits(fitted, by_zone)
     findings = list(model_findings(fitted, today, delay_minutes))
     warnings = [age_warning(screened.readings, now), *_warnings(fitted, after, fits, zones)]
+    calibrated = corrected_site(site, changes, folder / NETWORK_FILE)
+    if ensemble.leaks:
+        with suppress(BatchLimitError):  # then no plan is made for the ensemble either
+            ensemble = with_true_flows(ensemble, read_batch_network(calibrated))
     return CalibratedModel(
-        site=corrected_site(site, changes, folder / NETWORK_FILE),
+        site=calibrated,
         ensemble=replace(ensemble, today_rise_m_per_lps=changes[RISE]),
         site_corrections=changes,
         days=_dates(fitted.rows),
@@ -188,8 +196,8 @@ def _warnings(
         yield "The readings cover only a part of the day, so the other hours are as the model has them."
     if any(cause.kind == "leak" and cause.places for cause in fitted.causes):
         yield (
-            "The readings show a leak, but not exactly where. If it is on a small main with no logger, the "
-            "customers there have less than the plan expects. Log the pressure near the places listed."
+            "The readings show a leak, but not exactly where. A plan allows for it at each likely place, and "
+            "so keeps more pressure. Log the pressure near the places listed, or find the leak and mend it."
         )
     for zone in zones:
         drawn_lps = zone.demand_lps + zone.leakage_lps

@@ -6,17 +6,16 @@ if it had a further loss, or a leak. The best few are then fitted in full, and o
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from itertools import islice
 from typing import Literal
 
 import numpy as np
-from scipy.linalg import solve_triangular
 
 from flowmod.calibration.fit import ModelFit
 from flowmod.calibration.parameters import PRIOR, THROTTLE_K, Changes
+from flowmod.calibration.score_test import Scores, ScoreTest
 from flowmod.errors import JobError
 from flowmod.network import toolkit as en
-from flowmod.network.ensemble import Reals
-from flowmod.network.model import Ints
 from flowmod.network.project import Floats
 from flowmod.network.reduction import fed_nodes
 
@@ -25,9 +24,8 @@ WORTH_A_TRIAL = 8.0  # by the linearised fit
 UNLIKELY, FREE_SIZE = 6.0, 5.0  # what a cause must gain beyond chance, and further if its size is fitted
 DOUBTFUL = 6.0  # one that falls short by less is not named, but some networks of the ensemble have it
 RIVAL = 6.0  # a trial whose cost is this near the best is a likely place too
-# A leak's true law is not known, and a wrong one favours wrong places. So costs count for less, by this share
-# of what the leak gains.
-LEAK_DOUBT = 0.03
+LEAK_MOVES, WORTH_A_MOVE = 3, 3.0
+LIKELY_SHARE = 0.1  # of the best junction's chance, for another to be listed
 ALIKE = 0.995  # the cosine above which two places cannot be told apart
 TRIAL_ITERATIONS, LEAST_TRIALS, LISTED_PLACES = 5, 3, 8
 MOST_WIDENING = 1.3  # of the priors of roughness, during the search
@@ -65,7 +63,8 @@ class Cause:
 
     kind: CauseKind
     places: tuple[int, ...]  # the one that was fitted, then the others that fit about as well
-    rivals: tuple[RivalCause, ...]
+    rivals: tuple[RivalCause, ...]  # other than leaks
+    leak_chance: float  # that a leak which the fit does not have is the true cause
 
 
 Trial = tuple[ModelFit, SuspectedPlace]
@@ -78,7 +77,7 @@ def find_causes(fit: ModelFit, rounds: int, trials: int) -> tuple[ModelFit, list
         fit = fit.copy()
         for name in ("like pipes", "nearby pipes", "each pipe"):  # wide priors would explain any cause away
             fit.prior[name] = min(fit.prior[name], MOST_WIDENING * PRIOR[name])
-        queue = list(_shortlist(fit, *_ranked(fit), trials))
+        queue = list(_shortlist(fit, trials))
         if not queue:
             break
         # The trials must not get the credit for what further iterations do anyway.
@@ -87,18 +86,20 @@ def find_causes(fit: ModelFit, rounds: int, trials: int) -> tuple[ModelFit, list
         tried = _tried(fit, queue, bar, trials)
         if not tried or _price(tried[0]) > bar + DOUBTFUL:
             break
-        doubt = max(LEAK_DOUBT * (bar - _price(tried[0])) * (tried[0][1].kind == "leak"), 1.0)
-        near = [trial for trial in tried if _price(trial) < _price(tried[0]) + doubt * RIVAL]
+        near = [trial for trial in tried if _price(trial) < _price(tried[0]) + RIVAL]
         if _price(tried[0]) > bar:
-            causes.append(Cause(tried[0][1].kind, (), _rivals(fit, bar, near)))
+            causes.append(Cause(tried[0][1].kind, (), *_rivals(fit, bar, near)))
             break
         fit, best = tried[0]
         same = [place for _, place in near if (place.kind == "leak") == (best.kind == "leak")]
         refuted = {c.place for _, c in tried if c.kind == best.kind} - {c.place for c in same}
         places = [c.place for c in same] + [place for c in same for place in c.alike if place not in refuted]
-        rivals = _rivals(fit, _price(tried[0]), near[1:], doubt)
-        causes.append(Cause(best.kind, tuple(dict.fromkeys(places))[:LISTED_PLACES], rivals))
+        others = [trial for trial in near[1:] if not best.kind == trial[1].kind == "leak"]
+        rivals = _rivals(fit, _price(tried[0]), others)
         fit.iterate(2, learn="all")
+        if best.kind == "leak":
+            fit, places = _best_placed(fit, best.place)
+        causes.append(Cause(best.kind, tuple(dict.fromkeys(places))[:LISTED_PLACES], *rivals))
     return fit, causes
 
 
@@ -118,74 +119,43 @@ def _tried(fit: ModelFit, queue: list[SuspectedPlace], bar: float, trials: int) 
         if not tried or tried[0][1] is leader or _price(tried[0]) > bar + DOUBTFUL:
             break
         leader = tried[0][1]
-        queue = list(_beside(fit, leader, asked))[: min(left, trials // 2)]
+        queue = list(islice(_beside(fit, tried[0], asked), min(left, trials // 2)))
         left -= len(queue)
     return tried
 
 
-def _rivals(fit: ModelFit, price: float, others: list[Trial], doubt: float = 1.0) -> tuple[RivalCause, ...]:
-    """Beside this fit at its price. Differences of price are divided by `doubt`."""
-    odds = np.exp([(price - _price(other)) / (2 * doubt) for other in others])
-    extremes = fit.system.demand_m3s.sum(axis=0).argsort()[[0, -1]]
-    return tuple(
-        RivalCause(chance, *np.maximum(fit.states.head_m - other.states.head_m, 0)[:, extremes].T)
-        for chance, (other, _) in zip((odds / (1 + odds.sum())).tolist(), others, strict=True)
-    )
+def _rivals(fit: ModelFit, price: float, others: list[Trial]) -> tuple[tuple[RivalCause, ...], float]:
+    """Beside this fit at its price: the other trials that are not leaks, and the chance of those that are."""
+    odds = np.exp([(price - _price(other)) / 2 for other in others])
+    extremes, rivals, leak_chance = fit.system.demand_m3s.sum(axis=0).argsort()[[0, -1]], [], 0.0
+    for chance, (other, place) in zip((odds / (1 + odds.sum())).tolist(), others, strict=True):
+        if place.kind == "leak":
+            leak_chance += chance
+        else:
+            lower_m = np.maximum(fit.states.head_m - other.states.head_m, 0)
+            rivals.append(RivalCause(chance, *lower_m[:, extremes].T))
+    return tuple(rivals), leak_chance
 
 
-def _ranked(fit: ModelFit) -> tuple[list[SuspectedPlace], list[SuspectedPlace]]:
-    """The links and the junctions that promise most, one for each set that cannot be told apart."""
-    last, system, parameters = fit.linearise(), fit.system, fit.parameters
-    network, changes = parameters.network, parameters.changes
-    core, (count, gauges) = network.core, last.residual.shape
-    by_link = np.zeros((count, gauges, len(core.links)), dtype=np.float32)
-    by_node = np.zeros((count, gauges, core.free_count), dtype=np.float32)
-    for g, per_loss, per_inflow in system.responses():
-        by_link[:, g] = (per_loss * system.minor_m).T
-        by_node[:, g] = -(per_inflow * system.unit_leak).T * parameters.leak_emitter
-    root = np.linalg.cholesky(fit.hessian())
-    jacobian = last.jacobian.reshape(count * gauges, -1) / np.sqrt(fit.repetition)
-    residual = last.residual.ravel() / np.sqrt(fit.repetition)
-    downhill = jacobian.T @ residual - fit.precision() * fit.values
-    downhill[(fit.values <= parameters.least) | (fit.values >= parameters.most)] = 0
-    pending = solve_triangular(root, downhill, lower=True)
-
-    def best(kind: CauseKind, effects: Reals, places: Ints, allowed: Ints) -> Iterator[SuspectedPlace]:
-        columns = (last.whitening @ effects[:, :, allowed]).reshape(count * gauges, -1) / np.sqrt(
-            fit.repetition
+def _suspects(kind: CauseKind, scores: Scores) -> Iterator[SuspectedPlace]:
+    """The places that promise most, the best first, and one for each set that cannot be told apart."""
+    gain, effects, length = scores.gain.copy(), scores.effects, (scores.effects**2).sum(axis=0)
+    while len(gain) and gain[top := gain.argmax()] > WORTH_A_TRIAL:
+        cosine = effects[:, top] @ effects / np.sqrt(np.maximum(length * length[top], 1e-300))
+        alike = np.flatnonzero((cosine > ALIKE) & (gain > 0.5 * gain[top]))
+        alike = alike[np.argsort(-gain[alike], kind="stable")]
+        size = np.log1p(scores.size[top] / THROTTLE_K) if kind == "throttled" else scores.size[top]
+        yield SuspectedPlace(
+            kind, int(scores.places[top]), float(gain[top]), float(size), tuple(scores.places[alike].tolist())
         )
-        shared = solve_triangular(root, jacobian.T @ columns, lower=True, check_finite=False)
-        length = (columns**2).sum(axis=0)
-        slope, curvature = residual @ columns - pending @ shared, length - (shared**2).sum(axis=0)
-        curvature = np.maximum(curvature, 1e-7 * length) + (
-            1e-10 if kind == "throttled" else 1 / fit.prior["leak"] ** 2
-        )
-        gain, named = np.maximum(slope, 0) ** 2 / curvature, places[allowed]
-        while len(gain) and gain[top := gain.argmax()] > WORTH_A_TRIAL:
-            cosine = columns[:, top] @ columns / np.sqrt(np.maximum(length * length[top], 1e-300))
-            alike = np.flatnonzero((cosine > ALIKE) & (gain > 0.5 * gain[top]))
-            alike = alike[np.argsort(-gain[alike], kind="stable")]
-            size = slope[top] / curvature[top]
-            size = np.log1p(size / THROTTLE_K) if kind == "throttled" else size
-            yield SuspectedPlace(
-                kind, int(named[top]), float(gain[top]), float(size), tuple(named[alike].tolist())
-            )
-            gain[alike], gain[top] = 0, 0
-
-    nodes = core.nodes[: core.free_count]
-    links = parameters.can_throttle[core.links] & ~np.isin(core.links, [*changes.throttled, *changes.shut])
-    junctions = (nodes < len(network.junction_ids)) & ~np.isin(nodes, changes.leaking)
-    losses = best("throttled", by_link, core.links, np.flatnonzero(links))
-    leaks = best("leak", by_node, nodes, np.flatnonzero(junctions))
-    return [c for c, _ in zip(losses, range(12), strict=False)], [
-        c for c, _ in zip(leaks, range(6), strict=False)
-    ]
+        gain[alike], gain[top] = 0, 0
 
 
-def _shortlist(
-    fit: ModelFit, losses: list[SuspectedPlace], leaks: list[SuspectedPlace], trials: int
-) -> Iterator[SuspectedPlace]:
+def _shortlist(fit: ModelFit, trials: int) -> Iterator[SuspectedPlace]:
     """The best of each kind, then the next best. A link is tried shut where the network can do without it."""
+    test = ScoreTest(fit)
+    losses = list(islice(_suspects("throttled", test.losses()), 12))
+    leaks = list(islice(_suspects("leak", test.leaks()), 6))
     shut = [replace(c, kind="shut") for c in losses if _can_shut(fit, c.place)]
     firsts = sorted([*shut[:1], *losses[:1], *leaks[:1]], key=lambda c: -c.gain)
     others = [*shut[1:], *leaks[1:], *(replace(c, gain=0.8 * c.gain) for c in losses[1:])]
@@ -198,20 +168,55 @@ def _shortlist(
             yield replace(leaks[0], place=node, alike=(node,))
 
 
-def _beside(fit: ModelFit, best: SuspectedPlace, tried: list[SuspectedPlace]) -> Iterator[SuspectedPlace]:
+def _beside(fit: ModelFit, leader: Trial, tried: list[SuspectedPlace]) -> Iterator[SuspectedPlace]:
     """The linearised fit cannot tell which link along a main is the shut one, or which junction leaks."""
-    network = fit.parameters.network
+    network, (trial, best) = fit.parameters.network, leader
     links, ends = network.core.links, network.model.ends
     if best.kind == "leak":
-        done = {*fit.parameters.changes.leaking, *(c.place for c in tried if c.kind == "leak")}
+        done = {*trial.parameters.changes.leaking, *(c.place for c in tried if c.kind == "leak")}
+        size = float(trial.values[trial.parameters.leak_place(best.place)])
         for node in np.unique(ends[links][(ends[links] == best.place).any(axis=1)]).tolist():
             if node not in done and node < len(network.junction_ids):
-                yield replace(best, place=node, alike=(node,))
+                yield replace(best, place=node, size=size, alike=(node,))
     else:
         touching = links[np.isin(ends[links], ends[best.place]).any(axis=1)].tolist()
         for link in dict.fromkeys([*touching, *best.alike]):
             if _can_shut(fit, link) and not any(c.kind == "shut" and c.place == link for c in tried):
                 yield replace(best, kind="shut", place=link, alike=(link,))
+
+
+def _best_placed(fit: ModelFit, junction: int) -> tuple[ModelFit, list[int]]:
+    """The fit with its leak moved while that pays; and its junction, then the others that are likely.
+
+    A large leak is far from linear, so the junctions are ranked again about the fit that has it.
+    """
+    for moves_left in reversed(range(LEAK_MOVES + 1)):
+        scores, parameters = ScoreTest(fit, without=junction).leaks(), fit.parameters
+        here, top = int(np.flatnonzero(scores.places == junction)[0]), int(scores.gain.argmax())
+        if not moves_left or scores.gain[top] < scores.gain[here] + WORTH_A_MOVE:
+            break
+        kept, place = (
+            [node for node in parameters.changes.leaking if node != junction],
+            int(scores.places[top]),
+        )
+        shift = scores.imitation[:, [here, top]] @ [
+            fit.values[parameters.leak_place(junction)],
+            -scores.size[top],
+        ]
+        moved = replace(fit, values=fit.values + shift).copy(
+            replace(parameters.changes, leaking=(*kept, place))
+        )
+        moved.values[moved.parameters.leak_place(place)] = scores.size[top]
+        moved.values, moved.cost = moved.values.clip(moved.parameters.least, moved.parameters.most), np.inf
+        try:
+            if moved.settle(1).iterate(3, learn="noise").cost >= fit.cost:
+                break
+        except (JobError, np.linalg.LinAlgError):
+            break
+        fit, junction = moved, place
+    chances = scores.chances
+    likely = [k for k in np.argsort(-chances, kind="stable") if chances[k] > LIKELY_SHARE * chances.max()]
+    return fit, [junction, *scores.places[likely].tolist()]
 
 
 def _can_shut(fit: ModelFit, link: int) -> bool:

@@ -172,7 +172,7 @@ def _cause(fitted: FinishedFit, cause: Cause) -> ModelFinding:
     parameters, model = fit.parameters, fit.parameters.network.model
     ids = [(model.node_ids if cause.kind == "leak" else model.link_ids)[place] for place in cause.places]
     if cause.kind == "leak":
-        size = fit.values[parameters.part["leak"]][parameters.changes.leaking.index(cause.places[0])]
+        size = fit.values[parameters.leak_place(cause.places[0])]
         unit_leak = fit.system.unit_leak[parameters.network.core.root[cause.places[0]]].mean()
         lps = 1000 * size * parameters.leak_emitter * unit_leak
         message = (

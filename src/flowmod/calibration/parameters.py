@@ -174,6 +174,10 @@ class Parameters:
         ]
         return other, np.minimum(np.concatenate([values[: self.part["leak"].start], kept]), other.most)
 
+    def leak_place(self, junction: int) -> int:
+        """Where the size of the leak at this junction stands among the values."""
+        return self.part["leak"].start + self.changes.leaking.index(junction)
+
     @property
     def can_throttle(self) -> Bools:
         """By link: whether the network file can give it a further minor loss."""

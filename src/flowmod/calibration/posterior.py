@@ -14,6 +14,7 @@ from scipy.linalg import cho_factor, cho_solve, solve_triangular
 from flowmod.base.units import IDLE_LPS
 from flowmod.calibration.corrections import profile_groups
 from flowmod.calibration.fit import ModelFit
+from flowmod.calibration.leak_places import draw_leaks
 from flowmod.calibration.operation import BUSY
 from flowmod.calibration.parameters import ROUGHNESS_POWER, SEED
 from flowmod.calibration.snapshots import SnapshotSystem
@@ -122,6 +123,8 @@ def draw_posterior(fitted: FinishedFit, by_zone: Floats, most_unexplained_m: flo
     parameters, best = fit.parameters, fit.values[:, None]
     network, part, model = parameters.network, parameters.part, parameters.network.model
     values, junctions = _members(fit, random), len(network.junction_ids)
+    leaks = draw_leaks(fit, fitted.causes, MEMBERS, random)
+    values = (values + leaks.shift).clip(parameters.least[:, None], parameters.most[:, None])
 
     # A pipe on a branch moves no gauge, so it is as uncertain as it was.
     own = (
@@ -147,6 +150,8 @@ def draw_posterior(fitted: FinishedFit, by_zone: Floats, most_unexplained_m: flo
         | _valve_losses(fit, random),
         demand=demand,
         profile=GroupFactors(groups, profiles.astype(np.float32)),
+        leaks=leaks.leaks,
+        removed_emitters=leaks.removed_emitters,
         head_m=dict(zip(parameters.sources.tolist(), (values - best)[part["source"]], strict=True)),
         offset_m=offset_m.clip(-most_unexplained_m, most_unexplained_m).astype(np.float32),
         peak_error_m=peak_error_m.clip(-most_unexplained_m, most_unexplained_m).astype(np.float32),
