@@ -128,6 +128,11 @@ class Freshness:
         """Whether it is plainly a measurement, and so will move: it is not round, or has often moved."""
         return len(self._values) > _LEAST_CHANGES or (bool(self._values) and not self.is_round)
 
+    @property
+    def is_wild(self) -> bool:
+        """Whether it reads 0, or has leapt and not moved since. Neither is a sign of life."""
+        return not self.value or self._leap is not None
+
     def has_just_moved(self, now_s: float) -> bool:
         """Whether it has shown life in this cycle. A leap is only the start or the end of some fault."""
         return self.changed_s == self.arrived_s == now_s and self.last_step < abs(self.value) / 2

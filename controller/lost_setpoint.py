@@ -31,9 +31,9 @@ class LostSetpoint:
         self.plausible_m: Range = (0.0, math.inf)
         self.is_restoring = False
 
-    def note_setpoint(self, read_m: float, trusted: TrustedReadings) -> None:
+    def note_setpoint(self, read_m: float, trusted: TrustedReadings, now_s: float) -> None:
         """Call with each read-back that holds a setpoint."""
-        self.gauge.compare(read_m, trusted)
+        self.gauge.compare(read_m, trusted, now_s)
         self._had_pressure = self._shows_scale(trusted)
         self._had_flow = trusted.values.get(self._flow_key, 0.0) > IDLE_LPS
 

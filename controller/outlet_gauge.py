@@ -21,9 +21,13 @@ class OutletGauge:
         self._gauge_m = self._read_m = math.nan  # when the gauge and the read-back were last both seen
         self._lowest_m = self._latest_m = math.nan  # of that read-back and the writes since
         self._written_m, self._written_s = math.nan, -math.inf
+        self._steady_m, self._steady_since_s, self._steady_for_s = math.nan, 0.0, 0.0  # of the read-back
 
-    def compare(self, read_m: float, trusted: TrustedReadings) -> None:
+    def compare(self, read_m: float, trusted: TrustedReadings, now_s: float) -> None:
         """Call with each read-back that holds a setpoint."""
+        if not abs(read_m - self._steady_m) <= _STEADY_M:
+            self._steady_m, self._steady_since_s = read_m, now_s
+        self._steady_for_s = now_s - self._steady_since_s
         if (gauge_m := trusted.values.get(self.key)) is not None:
             self._gauge_m, self._read_m, self._lowest_m, self._latest_m = gauge_m, read_m, read_m, read_m
 
@@ -58,7 +62,8 @@ class OutletGauge:
     def _is_still_away(self, gauge_m: float, trusted: TrustedReadings, lowest_plausible_m: float) -> bool:
         """Whether it did not show the setpoint when that was last known, and has not moved since."""
         away_m, same_m = self._follow_m, 0.0
-        if trusted.interval_s(self.key):  # a mean hides a move in its last moments
+        # A slow gauge that has had time to catch up is held to less. Its mean can hide a recent move.
+        if 0 < trusted.interval_s(self.key) < self._steady_for_s:
             away_m, same_m = 2 * _STEADY_M + trusted.resolution(self.key), _STEADY_M
         was_away = any(abs(self._gauge_m - m) > away_m for m in (self._read_m, self._latest_m))
         is_still_low = lowest_plausible_m <= self._gauge_m and (

@@ -143,7 +143,7 @@ class SetpointTracker:
         if read_m is not None:
             self._last_read_m, self._last_read_s = read_m, now_s
             if read_m > self._unset_m:
-                self._lost.note_setpoint(read_m, trusted)
+                self._lost.note_setpoint(read_m, trusted, now_s)
 
     def _is_cleared(self, read_m: float, trusted: TrustedReadings) -> bool:
         """A range that reaches down to 0 does not make a 0 right, unless the gauge or the last write does."""

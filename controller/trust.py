@@ -196,11 +196,11 @@ class TrustedReadings:
     def _too_old(self, channel: _Channel, freshness: Freshness, now_s: float) -> SensorFault | None:
         control, rest_s = self._control, now_s - freshness.changed_s
         if not rest_s:
-            channel.doubted_s = math.inf if freshness.value else channel.doubted_s
+            channel.doubted_s = channel.doubted_s if freshness.is_wild else math.inf
             return None
         is_gauge = channel.key[1] != "flow"
         if not is_gauge and self._control.frozen_s and freshness.is_resting_unusually(now_s):
-            channel.doubted_s = freshness.changed_s
+            channel.doubted_s = min(channel.doubted_s, freshness.changed_s)
         # A shut valve's meter rests at zero, so zero is left to the checks of a curve's input.
         is_idle = not is_gauge and abs(freshness.value) <= IDLE_LPS
         limit_s = channel.tag.max_age_s or (freshness.age_limit_s if control.frozen_s else None)
