@@ -4,7 +4,7 @@ The safe state of pumps is the PLC's own level control, which runs whenever the 
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from zoneinfo import ZoneInfo
 
 from flowmod.controller.alarms import AlarmKind, Alarms
@@ -173,14 +173,14 @@ class ScheduleDispatcher:
             )
         writes: dict[Key, float] = {HEARTBEAT: 1.0} if self.config.has_heartbeat else {}
         off_schedule: dict[str, str] = {}
-        obeyed = now if was_commanding else replace(now, monotonic_s=now.monotonic_s + now.step_s)
+        delay_s = 0.0 if was_commanding else now.step_s  # until the active tag follows
         for link in self.config.links:
             state = self._links[link.link]
             by_hand = link.has_remote and not values.get((link.link, "commandable"))
             if by_hand or not was_commanding:
                 self._keep_up(link, values.get((link.link, "running")), now)
             if self._schedule and self._commanding and not by_hand:
-                writes[link.link, "command"] = sent = state.switching.command(self._schedule, obeyed)
+                writes[link.link, "command"] = sent = state.switching.command(self._schedule, now, delay_s)
                 if not self.config.shadow and now.monotonic_s - state.obeyed_s > STARTING_S:
                     off_schedule[link.link] = f"it is told to be {'on' if sent else 'off'}, and is not"
                 elif not self.config.shadow and state.switching.is_out_of_starts:

@@ -64,20 +64,24 @@ class SwitchingRecord:
             self._count_start(now.unix_s)
         self._take(self.link.most * running, now)
 
-    def command(self, schedule: PumpSchedule, now: CycleTime) -> float:
-        """The schedule's setting, once the run or rest has lasted long enough, and if a start is left."""
+    def command(self, schedule: PumpSchedule, now: CycleTime, delay_s: float) -> float:
+        """The schedule's setting, once the run or rest has lasted long enough, and if a start is left.
+
+        `delay_s` may pass before it is obeyed.
+        """
         wanted, self.is_out_of_starts = schedule.setting(self.link.link, now.day_s), False
         if self.setting is not None and (wanted > 0) != (self.setting > 0):
             least_s = self.link.min_run_s if self.setting else self.link.min_rest_s
             wanted = self.setting if now.monotonic_s - self._changed_s < least_s else wanted
         if wanted and not self.setting:
+            self.setting = 0.0  # one whose state is unknown may have been off
             if (due_unix_s := self._due_yesterday_unix_s(schedule, now)) is not None:
                 self._count_start(due_unix_s)
             elif self._starts_left(now) > 0:
                 self._count_start(now.unix_s)
             else:
                 wanted, self.is_out_of_starts = 0.0, True
-        self._take(wanted, now)
+        self._take(wanted, now, delay_s)
         return wanted
 
     def lacks_starts(self, schedule: PumpSchedule, now: CycleTime) -> bool:
@@ -111,7 +115,7 @@ class SwitchingRecord:
             recent = [second for second in self._starts_unix_s if abs(unix_s - second) < REMEMBERED_S]
             self._starts_unix_s = (*recent, unix_s)
 
-    def _take(self, setting: float, now: CycleTime) -> None:
+    def _take(self, setting: float, now: CycleTime, delay_s: float = 0.0) -> None:
         if self.setting is not None and (setting > 0) != (self.setting > 0):
-            self._changed_s, self._changed_unix_s = now.monotonic_s, now.unix_s
+            self._changed_s, self._changed_unix_s = now.monotonic_s + delay_s, now.unix_s
         self.setting = setting

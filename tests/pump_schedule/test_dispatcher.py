@@ -241,7 +241,6 @@ def switched_at(*hours, start_unix_s=0, overnight=False):
 def test_limits_on_switching_hold_through_new_plans_restarts_and_midnights(tmp_path, timezone, ahead_h):
     plc, pick = Plc(links=TWO_STARTS, timezone=timezone), random.Random(ahead_h)
     plc.file, plc.ahead_s = LinkStatusFile(tmp_path, plc.dispatcher), 3600 * ahead_h
-    plc.run_to(300, step_s=300)
     while plc.second < 8 * 86400:
         if pick.random() < 0.5:
             plc.restart(tmp_path)
