@@ -101,10 +101,13 @@ class PumpSchedule:
     def change_from(self, other: "PumpSchedule", limit_h: float) -> str:
         """Which link runs more than this many hours longer or shorter than in another schedule, if any.
 
-        Like pumps may share their hours otherwise. Only if their sum has changed by that much is the one that
-        runs longest set against the one that did.
+        Only the hours until this one runs out count. Like pumps may share their hours otherwise. Only if
+        their sum has changed by that much is the one that runs longest set against the one that did.
         """
-        hours, before = self.running_hours(), other.running_hours()
+        span_s: float = DAY_S
+        if self.start_unix_s is not None and self.expires_unix_s is not None:
+            span_s = min(self.expires_unix_s - self.start_unix_s, DAY_S)
+        hours, before = (each.running_hours(self.start_s, span_s) for each in (self, other))
         for station in self.stations:
             pumps = sorted(hours.keys() & before.keys() & set(station), key=hours.__getitem__)
             is_same_sum = abs(sum(hours[pump] - before[pump] for pump in pumps)) <= limit_h
@@ -116,10 +119,15 @@ class PumpSchedule:
                 return f'it runs "{link}" {change}, and nightly.max_change_hours is {limit_h:g}'
         return ""
 
-    def running_hours(self) -> dict[str, float]:
-        """For how long each link is on or open."""
+    def running_hours(self, from_s: float = 0.0, span_s: float = DAY_S) -> dict[str, float]:
+        """For how long each link is on or open, in at most a day from a time of the clock."""
         return {
-            link: sum(end - start for (start, on), (end, _) in pairwise([*changes, (DAY_S, 0.0)]) if on)
+            link: sum(
+                max(min(end + lap_s, from_s + span_s) - max(start + lap_s, from_s), 0)
+                for (start, on), (end, _) in pairwise([*changes, (DAY_S, 0.0)])
+                for lap_s in (0, DAY_S)
+                if on
+            )
             / 3600
             for link, changes in self.links.items()
         }

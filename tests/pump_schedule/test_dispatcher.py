@@ -212,6 +212,13 @@ def test_like_pumps_that_change_places_are_no_change_of_schedule():
     assert replace(after, links={"a": busy, "b": busy}, stations=[["a", "b"]]).change_from(before, 8)
 
 
+@pytest.mark.parametrize(("hours", "is_change"), [(10, False), (16, True)])
+def test_hours_after_a_schedule_has_run_out_are_no_change(hours, is_change):
+    nights = {"p": [(0, 1.0), (3600, 0.0), (19 * 3600, 1.0)]}
+    evening = replace(PLAN, start_s=19 * 3600, links=nights, start_unix_s=0, expires_unix_s=3600 * hours)
+    assert bool(evening.change_from(replace(PLAN, links={"p": [(0, 1.0)]}), 8)) == is_change
+
+
 @pytest.mark.parametrize(("start_unix_s", "active"), [(0, 1), (None, 0)])
 def test_tank_that_was_refilled_as_planned_is_on_its_plan_while_the_next_one_is_made(start_unix_s, active):
     plc = Plc()
