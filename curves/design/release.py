@@ -12,7 +12,7 @@ from flowmod.curves.design.gate import TrialOutcome
 from flowmod.network.project import Floats
 
 SPARE_KNOTS = CEILING_KNOTS = 8
-WIDE_OPEN_M = 0.3  # an outlet that is this far under its setpoint can give no more
+UNREACHED_M = 0.3  # an outlet that is this far under its setpoint can give no more
 MOST_SPARE_M = 50.0  # where every junction of a zone has a logger
 
 
@@ -39,7 +39,7 @@ def released(curves: Sequence[Curve], outcomes: Sequence[TrialOutcome]) -> tuple
 def _ceiling(curve: Curve, flows_lps: Floats, runs: Sequence[ClosedLoopRun]) -> Table:
     """The lowest outlet pressures by flow, from the least flow at which one fell short of the curve."""
     outlet_m = np.concatenate([run.day.outlet_m[curve.device][run.steps(curve)] for run in runs])
-    is_open = outlet_m < np.interp(flows_lps, *np.array(curve.table).T) - WIDE_OPEN_M
+    is_open = outlet_m < np.interp(flows_lps, *np.array(curve.table).T) - UNREACHED_M
     if not is_open.any():
         return ()
     flows_lps, outlet_m = flows_lps[is_open], outlet_m[is_open]
