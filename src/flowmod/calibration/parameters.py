@@ -176,7 +176,7 @@ class Parameters:
 
     def leak_place(self, junction: int) -> int:
         """Where the size of the leak at this junction stands among the values."""
-        return self.part["leak"].start + self.changes.leaking.index(junction)
+        return int(self.part["leak"].start) + self.changes.leaking.index(junction)
 
     @property
     def can_throttle(self) -> Bools:
