@@ -33,7 +33,7 @@ class LostSetpoint:
 
     def note_setpoint(self, read_m: float, trusted: TrustedReadings, now_s: float) -> None:
         """Call with each read-back that holds a setpoint."""
-        self.gauge.compare(read_m, trusted, now_s)
+        self.gauge.compare(read_m, trusted, self.plausible_m[1], now_s)
         self._had_pressure = self._shows_scale(trusted)
         self._had_flow = trusted.values.get(self._flow_key, 0.0) > IDLE_LPS
 
@@ -89,6 +89,8 @@ class LostSetpoint:
         if (gauge_m := gauge.reading_m(trusted, self.plausible_m, now_s)) is None:
             is_flowing = trusted.values.get(self._flow_key, math.inf) > IDLE_LPS  # then the gauge has failed
             return written_m if self._is_shut(trusted) and not (may_have_moved or is_flowing) else None
+        if gauge.is_behind(trusted, now_s):
+            return None
         if gauge.is_alive(trusted, now_s):
             over_m = math.inf if written_m is None else gauge_m - written_m
             is_as_before = not may_have_moved and abs(over_m - gauge.offset_m) < GAUGE_ERROR_M

@@ -23,12 +23,12 @@ class OutletGauge:
         self._written_m, self._written_s = math.nan, -math.inf
         self._steady_m, self._steady_since_s, self._steady_for_s = math.nan, 0.0, 0.0  # of the read-back
 
-    def compare(self, read_m: float, trusted: TrustedReadings, now_s: float) -> None:
+    def compare(self, read_m: float, trusted: TrustedReadings, highest_m: float, now_s: float) -> None:
         """Call with each read-back that holds a setpoint."""
         if not abs(read_m - self._steady_m) <= _STEADY_M:
             self._steady_m, self._steady_since_s = read_m, now_s
         self._steady_for_s = now_s - self._steady_since_s
-        if (gauge_m := trusted.values.get(self.key)) is not None:
+        if (gauge_m := trusted.values.get(self.key, math.nan)) <= highest_m:  # more is an error code
             self._gauge_m, self._read_m, self._lowest_m, self._latest_m = gauge_m, read_m, read_m, read_m
 
     def note_write(self, metres: float, now_s: float) -> None:
@@ -73,6 +73,10 @@ class OutletGauge:
             gauge_m, self._written_m
         )
         return is_still_low or has_ignored_writes or (was_away and abs(gauge_m - self._gauge_m) <= same_m)
+
+    def is_behind(self, trusted: TrustedReadings, now_s: float) -> bool:
+        """Whether a slow gauge's mean may still hold pressures from before the last write."""
+        return now_s - self._written_s < 2 * trusted.interval_s(self.key)
 
     def is_alive(self, trusted: TrustedReadings, now_s: float) -> bool:
         """Whether it has just shown that it is not frozen. A slow gauge must also have come to rest."""
