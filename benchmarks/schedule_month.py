@@ -5,9 +5,10 @@
 The plant runs the untouched file with its week of patterns, times a factor that varies by 5% by day and by
 5% by hour. The site has the default keys, and a tag on each pump and tank.
 
-The cost is set against planning each day with its true demand, and with no buffers. The first such day is
-searched for in full. Each later one is searched for from the last plan of its weekday, or from the day
-before. The last is then searched for in full too, to show what that shortcut costs.
+The cost is set against planning each day with its true demand, and with no buffers. Each such day begins and
+ends at the levels where the month's first schedule ends. It gets one round of search, from the last plan of
+its weekday, or else from the day before.
+The last is then searched for in full too, to show what that shortcut costs.
 
 The plant's pressures are judged each minute. A customer's floor is the site's minimum, or its lowest in the
 file's week under the file's controls if that is lower. Those controls are judged on the same month too.
@@ -139,14 +140,19 @@ def true_factors(site: Site, days: int) -> Floats:
 
 
 def true_demand_cost(site: Site, number: int, factors: Floats, kept: Path, *, in_full: bool) -> float:
-    path = kept / f"true-{number}{'-full' * bool(in_full and number)}.json"
+    path = kept / f"true-{number}{'-full' * in_full}.json"
     if not (result := path.with_suffix(".cost")).exists():
         network = site.network.model_copy(update={"demand_pattern": factors.tolist()})
-        true = trusting_model(site.model_copy(update={"network": network}))
+        assert site.schedule
+        schedule = site.schedule if in_full else site.schedule.model_copy(update={"rounds": 1})
+        true = trusting_model(site.model_copy(update={"network": network, "schedule": schedule}))
+        [first] = map(read_schedule, (kept / "first").glob("plans/*/schedule.json"))
         before = kept / f"true-{number - (WEEK_DAYS if number >= WEEK_DAYS else 1)}.json"
-        earlier = None if in_full else replace(resumed(read_schedule(before)), is_renewed=True)
-        # With levels given, its floors are found as a live plan's are.
-        initial = InitialState(levels_m=file_levels_m(site), pattern_day=number % WEEK_DAYS)
+        earlier = (
+            None if in_full else replace(resumed(read_schedule(before) if number else first), is_renewed=True)
+        )
+        levels_m = {tank: by_step[-1] for tank, by_step in first.levels_m.items()}
+        initial = InitialState(levels_m=levels_m, pattern_day=number % WEEK_DAYS)
         plan = find_schedule(ScheduleInputs(true, initial, earlier=earlier))
         write_schedule(path, controller_schedule(plan))
         result.write_text(json.dumps([plan.run.cost, [b.message for b in plan.breaches[:1]]]), "utf-8")
@@ -193,7 +199,7 @@ def main() -> None:
         if not (live := kept / f"live-{arguments.days}.cost").exists():
             live.write_text(str(judge_live(site, factors, kept, Path(scratch, "state"))), "utf-8")
         paid, hourly = float(live.read_bytes()), factors.reshape(arguments.days, 24, -1).mean(axis=2)
-        best = [true_demand_cost(site, n, row, kept, in_full=not n) for n, row in enumerate(hourly)]
+        best = [true_demand_cost(site, n, row, kept, in_full=False) for n, row in enumerate(hourly)]
         print(f"\nThe cost is {paid:,.0f}, {paid / sum(best) - 1:+.1%} on planning with the true demand.")
         in_full = true_demand_cost(site, arguments.days - 1, hourly[-1], kept, in_full=True)
     print(f"On the last day, a full search is {in_full / best[-1] - 1:+.1%} on the shortcut.")
