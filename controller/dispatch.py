@@ -97,10 +97,10 @@ class ScheduleDispatcher:
             for _, setting in schedule.links[link.link]:
                 if setting and not link.least - SAME <= setting <= link.most + SAME:
                     raise PumpScheduleError(f'"{link.link}" cannot take the setting {setting:g}; {cure}')
-            if (
-                link.max_starts is not None
-                and (starts := len(schedule.starts_s(link.link))) > link.max_starts
-            ):
+            starts = len(schedule.starts_s(link.link))
+            # The first release stored no prices, and did not count a start with which its plan began.
+            uncounted = not schedule.price_per_kwh and schedule.start_s in schedule.starts_s(link.link)
+            if link.max_starts is not None and starts - uncounted > link.max_starts:
                 raise PumpScheduleError(
                     f'it starts "{link.link}" {starts} times, and max_starts is {link.max_starts}; {cure}'
                 )

@@ -313,3 +313,12 @@ def test_repeating_schedule_joins_its_overnight_run_on_yesterdays_count():
 def test_schedule_that_was_made_for_looser_limits_is_refused(schedule, words):
     with pytest.raises(PumpScheduleError, match=words):
         Plc(links=TWO_STARTS).dispatcher.follow(schedule)
+
+
+def test_first_releases_schedule_with_an_uncounted_start_is_followed_within_the_limit():
+    plc, stored = Plc(links=TWO_STARTS), switched_at(2, 8, 10, 16, 18, start_unix_s=None, overnight=True)
+    with pytest.raises(PumpScheduleError, match="3 times"):
+        plc.dispatcher.follow(replace(stored, price_per_kwh=[0.1] * 24))
+    plc.dispatcher.follow(stored)
+    plc.run_to(86_100, step_s=300)
+    assert plc.starts_by_day == {0: 2}
