@@ -98,7 +98,9 @@ class Freshness:
 
     def _note_change(self, value: float, now_s: float) -> None:
         values, leap = self._values, self._leap
-        unseen_s = max(now_s - self._seen_s - self._period_s, 0.0) if self.is_interrupted and values else 0.0
+        unseen_s = max(now_s - self._seen_s - self._period_s, 0.0) if values else 0.0
+        if not self.is_interrupted and unseen_s <= self._period_s / 2:  # any longer, and flowmod has stalled
+            unseen_s = 0.0
         if leap and _is_alike(value, leap.values[-1]):  # one wild value is no sign of life
             self._undo(leap)
             unseen_s = now_s - leap.time_s
