@@ -29,6 +29,7 @@ from flowmod.optimizer.pool import process_map
 from flowmod.optimizer.setpoints import OptimalSetpoints
 
 OTHER_DEMANDS = (0.9, 1.1)  # at which tanks and pumps are elsewhere in their cycles
+NOTHING = np.zeros((0, 0))  # in place of a large array that curve design does not read
 
 
 @dataclass(frozen=True)
@@ -140,9 +141,7 @@ def _specs(simulator: ClosedLoopSimulator, case: DesignCase) -> list[CurveSpec]:
 def _today(simulator: ClosedLoopSimulator, case: DesignCase) -> DayResults | None:
     """Where EPANET cannot run a state of the pumps at all, there is no floor to hold in it."""
     try:
-        return replace(
-            simulator.today(case), velocity_ms=np.zeros((0, 0))
-        )  # half of its size, and not needed
+        return replace(simulator.today(case), velocity_ms=NOTHING)
     except HydraulicsError:
         if case.forced:
             return None
@@ -158,5 +157,12 @@ def _optimum(site: DesignProblem, case: DesignCase) -> OptimalSetpoints | None:
         tries.append(problem.model_copy(update={"vsp": faster}))
     for attempt in tries:
         with suppress(SolveError, NetworkError, HydraulicsError):
-            return optimize_day(attempt, demand=case.demand, workers=1, every_period=False)
+            found = optimize_day(attempt, demand=case.demand, workers=1, every_period=False)
+            return replace(
+                found,
+                today=replace(found.today, pressure_m=NOTHING, velocity_ms=NOTHING),
+                day=replace(found.day, velocity_ms=NOTHING),
+                floor_m=NOTHING,
+                model_error=None,
+            )
     return None
