@@ -38,6 +38,8 @@ IDLE_WORKER_S = 60  # after which a spawned worker ends
 PARENT_POLL_S = 0.5
 RESTING_S = 0.5  # after which an idle worker gives back the memory that it has freed
 
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3  # from glibc's malloc.h
+
 _inherited: Callable[[Any], Any]  # set in each forked worker
 _is_worker = False
 _idle_since = math.inf  # by the monotonic clock, in a worker whose last task has left memory to give back
@@ -102,6 +104,7 @@ def _forked(work: Callable[[Any], Any], workers: int, scratch: str) -> Iterator[
 def _inherit(work: Callable[[Any], Any], scratch: str) -> None:
     global _inherited
     _inherited, tempfile.tempdir = work, scratch
+    _keep_freed_memory()
     gc.freeze()  # or the collector would write to every page that is shared with the parent
     _start_worker()
 
@@ -113,6 +116,13 @@ def _call_inherited(task: Any) -> Any:
         return _inherited(task)
     finally:
         _idle_since = time.monotonic()
+
+
+def _keep_freed_memory() -> None:
+    """Or each batch's arrays are faulted in anew. The sizes are the most that glibc would choose itself."""
+    if mallopt := getattr(ctypes.CDLL(None), "mallopt", None):
+        mallopt(_M_MMAP_THRESHOLD, 32 << 20)
+        mallopt(_M_TRIM_THRESHOLD, 64 << 20)
 
 
 def _release_freed_memory() -> None:
