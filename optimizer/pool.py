@@ -5,7 +5,6 @@ takes. Elsewhere loky starts fresh interpreters and keeps them for the next call
 library's spawn, it sends closures, and does not run the user's script again in each worker.
 """
 
-import ctypes
 import functools
 import gc
 import math
@@ -28,6 +27,7 @@ from typing import Any, TypeVar
 from threadpoolctl import threadpool_limits
 
 from flowmod.base.cores import core_count
+from flowmod.base.heap import keep_freed_memory, release_freed_memory
 from flowmod.errors import JobError
 
 Task = TypeVar("Task")
@@ -37,8 +37,6 @@ _Pool = tuple[Executor, Callable[[Any], Any]]  # with the function that its work
 IDLE_WORKER_S = 60  # after which a spawned worker ends
 PARENT_POLL_S = 0.5
 RESTING_S = 0.5  # after which an idle worker gives back the memory that it has freed
-
-_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3  # from glibc's malloc.h
 
 _inherited: Callable[[Any], Any]  # set in each forked worker
 _is_worker = False
@@ -89,7 +87,7 @@ def _may_fork() -> bool:
 
 @contextmanager
 def _forked(work: Callable[[Any], Any], workers: int, scratch: str) -> Iterator[_Pool]:
-    _release_freed_memory()
+    release_freed_memory()
     pool = ProcessPoolExecutor(workers, multiprocessing.get_context("fork"), _inherit, (work, scratch))
     try:
         yield pool, _call_inherited
@@ -104,7 +102,7 @@ def _forked(work: Callable[[Any], Any], workers: int, scratch: str) -> Iterator[
 def _inherit(work: Callable[[Any], Any], scratch: str) -> None:
     global _inherited
     _inherited, tempfile.tempdir = work, scratch
-    _keep_freed_memory()
+    keep_freed_memory()
     gc.freeze()  # or the collector would write to every page that is shared with the parent
     _start_worker()
 
@@ -116,19 +114,6 @@ def _call_inherited(task: Any) -> Any:
         return _inherited(task)
     finally:
         _idle_since = time.monotonic()
-
-
-def _keep_freed_memory() -> None:
-    """Or each batch's arrays are faulted in anew. The sizes are the most that glibc would choose itself."""
-    if mallopt := getattr(ctypes.CDLL(None), "mallopt", None):
-        mallopt(_M_MMAP_THRESHOLD, 32 << 20)
-        mallopt(_M_TRIM_THRESHOLD, 64 << 20)
-
-
-def _release_freed_memory() -> None:
-    """glibc keeps it, which on a city is a hundred megabytes in each process."""
-    if trim := getattr(ctypes.CDLL(None), "malloc_trim", None):
-        trim(0)
 
 
 @contextmanager
@@ -172,5 +157,5 @@ def _watch(parent: int) -> None:
         time.sleep(PARENT_POLL_S)
         if time.monotonic() - _idle_since > RESTING_S:
             _idle_since = math.inf
-            _release_freed_memory()
+            release_freed_memory()
     os._exit(1)

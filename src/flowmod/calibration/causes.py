@@ -91,14 +91,13 @@ def find_causes(fit: ModelFit, rounds: int, trials: int) -> tuple[ModelFit, list
             causes.append(Cause(tried[0][1].kind, (), *_rivals(fit, bar, near)))
             break
         fit, best = tried[0]
-        same = [place for _, place in near if (place.kind == "leak") == (best.kind == "leak")]
-        refuted = {c.place for _, c in tried if c.kind == best.kind} - {c.place for c in same}
-        places = [c.place for c in same] + [place for c in same for place in c.alike if place not in refuted]
         others = [trial for trial in near[1:] if not best.kind == trial[1].kind == "leak"]
         rivals = _rivals(fit, _price(tried[0]), others)
         fit.iterate(2, learn="all")
         if best.kind == "leak":
             fit, places = _best_placed(fit, best.place)
+        else:
+            places = _likely_links(tried, near)
         causes.append(Cause(best.kind, tuple(dict.fromkeys(places))[:LISTED_PLACES], *rivals))
     return fit, causes
 
@@ -185,6 +184,13 @@ def _beside(fit: ModelFit, leader: Trial, tried: list[SuspectedPlace]) -> Iterat
                 yield replace(best, kind="shut", place=link, alike=(link,))
 
 
+def _likely_links(tried: list[Trial], near: list[Trial]) -> list[int]:
+    """Those of the trials near the best, then those that look like them and that no trial has ruled out."""
+    links = [place for _, place in near if place.kind != "leak"]
+    refuted = {c.place for _, c in tried if c.kind == links[0].kind} - {c.place for c in links}
+    return [c.place for c in links] + [place for c in links for place in c.alike if place not in refuted]
+
+
 def _best_placed(fit: ModelFit, junction: int) -> tuple[ModelFit, list[int]]:
     """The fit with its leak moved while that pays; and its junction, then the others that are likely.
 
@@ -215,7 +221,7 @@ def _best_placed(fit: ModelFit, junction: int) -> tuple[ModelFit, list[int]]:
             break
         fit, junction = moved, place
     chances = scores.chances
-    likely = [k for k in np.argsort(-chances, kind="stable") if chances[k] > LIKELY_SHARE * chances.max()]
+    likely = np.argsort(-chances, kind="stable")[: (chances > LIKELY_SHARE * chances.max()).sum()]
     return fit, [junction, *scores.places[likely].tolist()]
 
 

@@ -24,8 +24,8 @@ def command(site_path: Path, plan: Path | None, state: Path | None) -> None:
       flowmod run town.toml --plan plan
       flowmod run town.toml --state /var/lib/flowmod/town
     """
+    from flowmod.base.heap import share_one_heap
     from flowmod.controller.journal import logging_to
-    from flowmod.live.memory import share_one_heap
     from flowmod.live.service import run_site
     from flowmod.site.model import load_site
 
