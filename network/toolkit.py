@@ -1,34 +1,23 @@
-"""EPANET 2.3.5's toolkit, called through ctypes. No other module loads it.
+"""EPANET 2.3.5's toolkit, called through ctypes. No other module calls it.
 
 Names are those of its C API, less `EN_`. A function takes the project first, returns what C would write
 through pointers, and raises EpanetError for an error. Warnings are dropped: callers judge the solution.
 
 Only what flowmod uses is bound; add more as epanet2_2.h and epanet2_enums.h have them.
-
-The library comes from the owa-epanet package where that has wheels, else from the epyt package. The Python
-code of neither is imported. On ARM it is the one that deploy/bundle.sh builds. docs/install.md says why.
 """
 
 import ctypes
-import importlib.util
 import os
-import platform
 import sys
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any
 
 from flowmod.errors import JobError
+from flowmod.network.toolkit_library import load_library
 
-VERSION = 20305
 FIRST_ERROR = 100  # lower codes are warnings
 TEXT_BYTES = 256  # more than any ID, title or message has
 
-_IN_EPYT = {
-    ("linux", "x86_64"): "glnx/libepanet2.so",
-    ("win32", "amd64"): "win/epanet2.dll",
-    ("darwin", "arm64"): "mac/libepanet2.dylib",
-}
 # The letters of a signature: int, long, double, string, array of doubles, pointer to an int.
 _C_TYPES: dict[str, Any] = {
     "i": ctypes.c_int,
@@ -44,43 +33,7 @@ class EpanetError(JobError):
     """An error code of the toolkit, with its text."""
 
 
-def library_path() -> Path:
-    """Where this machine's EPANET library is."""
-    if named := os.environ.get("FLOWMOD_EPANET"):
-        return Path(named)
-    if (built := Path(sys.prefix, "lib", "libepanet2.so")).is_file():
-        return built
-    if (owa := _package_folder("epanet")) and (owa / "libepanet2.so").is_file():
-        return owa / "libepanet2.so"
-    if not (epyt := _package_folder("epyt")):
-        raise ModuleNotFoundError("No module named 'epyt'", name="EPANET")
-    if inside := _IN_EPYT.get((sys.platform, platform.machine().lower())):
-        return epyt / "libraries" / inside
-    raise JobError(
-        f"no EPANET library comes ready for {sys.platform} on {platform.machine()}; install from a bundle "
-        "(deploy/bundle.sh), or build EPANET 2.3.5 and name its library in FLOWMOD_EPANET"
-    )
-
-
-def _package_folder(name: str) -> Path | None:
-    spec = importlib.util.find_spec(name)
-    return Path(spec.origin).parent if spec and spec.origin else None
-
-
-def _load() -> ctypes.CDLL:
-    if sys.platform == "linux":
-        ctypes.CDLL("libm.so.6", ctypes.RTLD_GLOBAL)  # epyt's build uses it, and does not link it
-    try:
-        library = ctypes.PyDLL(str(path := library_path()))  # keeps the GIL: EPANET is not thread-safe
-    except OSError as error:
-        raise JobError(f"the EPANET library does not load: {error}") from None
-    library.EN_getversion(ctypes.byref(version := ctypes.c_int()))
-    if version.value != VERSION:  # flowmod corrects faults of this one, such as the power of pumps
-        raise JobError(f"{path}: this is EPANET {version.value}, and flowmod needs {VERSION} (2.3.5)")
-    return library
-
-
-_library = _load()
+_library = load_library()
 
 
 def _check(code: int) -> None:

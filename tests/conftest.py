@@ -17,7 +17,7 @@ ROOT = Path(__file__).parent.parent
 
 # An owa-epanet that pip has built from source cannot find its own library, which the referees need.
 if sys.platform == "linux" and sys.version_info >= (3, 13):
-    from flowmod.network.toolkit import library_path
+    from flowmod.network.toolkit_library import library_path
 
     os.environ.setdefault("LD_LIBRARY_PATH", str(library_path().parent))
 

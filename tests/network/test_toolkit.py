@@ -8,6 +8,7 @@ from epanet import toolkit as official
 from flowmod.errors import JobError
 from flowmod.network import toolkit
 from flowmod.network.project import Project
+from flowmod.network.toolkit_library import library_path
 from tests.conftest import ROOT
 
 NETWORKS = ["bwfl", "c-town", "exnet", "ky8", "l-town", "modena", "net25", "net3", "pa2", "pescara"]
@@ -41,7 +42,7 @@ def on_epyt():
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(importlib.util, "find_spec", find_all_but_owa)
         toolkit.__spec__.loader.exec_module(module)
-        assert "epyt" in module.library_path().parts
+        assert "epyt" in library_path().parts
     return module
 
 
@@ -75,7 +76,7 @@ def test_a_pump_draws_the_power_that_its_file_states_with_both_builds(units, on_
 
 def test_constants_are_those_of_the_official_wrapper():
     names = [name for name in vars(toolkit) if name.isupper() and name[0] != "_"]
-    names = set(names) - {"VERSION", "FIRST_ERROR", "TEXT_BYTES"}
+    names = set(names) - {"FIRST_ERROR", "TEXT_BYTES"}
     assert len(names) > 50
     assert {name: getattr(toolkit, name) for name in names} == {
         name: getattr(official, name) for name in names
@@ -95,4 +96,4 @@ def test_a_machine_without_a_library_is_told_how_to_get_one(monkeypatch):
     monkeypatch.setattr(importlib.util, "find_spec", find_all_but_owa)
     monkeypatch.setattr("platform.machine", lambda: "riscv64")
     with pytest.raises(JobError, match="FLOWMOD_EPANET"):
-        toolkit.library_path()
+        library_path()
